@@ -1,0 +1,40 @@
+import os
+from pathlib import Path
+
+import dask
+import hypothesis
+import iris_sample_data
+import matplotlib
+import pytest
+
+import xspectral  # noqa: F401
+
+matplotlib.use("Agg")
+hypothesis.settings.register_profile(
+    "quick", derandomize=True, max_examples=40, deadline=None, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def real_files():
+    """The folder of real NetCDF files that XSPECTRAL_TEST_DATA names."""
+    folder = os.environ.get("XSPECTRAL_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("XSPECTRAL_TEST_DATA names no folder")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def iris_files():
+    return Path(iris_sample_data.path)
+
+
+@pytest.fixture
+def no_compute():
+    """A context in which any dask computation fails the test."""
+
+    def refuse(*args, **kwargs):
+        pytest.fail("dask computed something while the graph was being built")
+
+    return lambda: dask.config.set(scheduler=refuse)

@@ -1,0 +1,5 @@
+"""Accessor methods: fields."""
+
+
+class FieldsMethods:
+    pass

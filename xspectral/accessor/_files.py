@@ -1,0 +1,5 @@
+"""Accessor methods: files."""
+
+
+class FilesMethods:
+    pass

@@ -1,0 +1,5 @@
+"""Accessor methods: inference."""
+
+
+class InferenceMethods:
+    pass

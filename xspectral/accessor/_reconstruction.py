@@ -1,0 +1,5 @@
+"""Accessor methods: reconstruction."""
+
+
+class ReconstructionMethods:
+    pass

@@ -1,0 +1,5 @@
+"""Accessor methods: spectra."""
+
+
+class SpectraMethods:
+    pass

@@ -1,0 +1,67 @@
+"""Take pint-xarray's units off on the way in, and put them back on the way out."""
+
+import contextlib
+import math
+from typing import Any
+
+import xarray as xr
+
+from xspectral.grid.quantity import is_pint, pint_unit
+from xspectral.grid.units import unit_of
+
+
+def strip_units(value: Any) -> Any:
+    """An xarray object with each pint unit moved into ``attrs``. Anything else is unchanged."""
+    if not isinstance(value, xr.DataArray | xr.Dataset) or _registry(value) is None:
+        return value
+    coords = {name: _plain(v) for name, v in value.coords.variables.items() if _quantity(v)}
+    value = value.drop_vars(coords).assign_coords(coords)
+    if isinstance(value, xr.Dataset):
+        return value.assign({name: _plain(value[name].variable) for name in value.data_vars})
+    return xr.DataArray(_plain(value.variable), value.coords, name=value.name)
+
+
+def restore_units(result: Any, source: xr.DataArray | xr.Dataset) -> Any:
+    """Quantify a result in the registry of `source`, if that was quantified."""
+    registry = _registry(source)
+    if registry is None or not isinstance(result, xr.DataArray | xr.Dataset):
+        return result
+    plain = strip_units(source).coords.variables
+    for name, coord in source.coords.variables.items():
+        if _quantity(coord) and name in result.coords and plain[name].equals(result[name].variable):
+            index = {name: source.xindexes[name]} if name in source.xindexes else {}
+            result = result.assign_coords(xr.Coordinates({name: coord}, index))
+    if isinstance(result, xr.Dataset):
+        return result.assign({name: _quantified(result[name], registry) for name in result})
+    return _quantified(result, registry)
+
+
+def _quantity(variable: xr.Variable) -> bool:
+    # `data` would load a variable that is still on disk, and only `_data` can say without that.
+    return is_pint(variable._data)
+
+
+def _registry(data: xr.DataArray | xr.Dataset) -> Any:
+    own = [data.variable] if isinstance(data, xr.DataArray) else data.variables.values()
+    variables = [*own, *data.coords.variables.values()]
+    return next((v.data._REGISTRY for v in variables if _quantity(v)), None)
+
+
+def _plain(variable: xr.Variable) -> xr.Variable:
+    if not _quantity(variable):
+        return variable
+    attrs = {**variable.attrs, "units": str(pint_unit(variable.data))}
+    return xr.Variable(variable.dims, variable.data.magnitude, attrs, variable.encoding)
+
+
+def _quantified(array: xr.DataArray, registry: Any) -> xr.DataArray:
+    unit = unit_of(array)
+    # A symbol that the user's registry lacks stays in the attributes.
+    with contextlib.suppress(AttributeError):
+        if unit is not None:
+            factors = (registry.Unit(symbol) ** power for symbol, power in unit.powers)
+            units = math.prod(factors, start=registry.Unit(""))
+            values = array.data if unit.scale == 1 else array.data * unit.scale
+            array = array.copy(deep=False, data=registry.Quantity(values, units))
+            del array.attrs["units"]
+    return array

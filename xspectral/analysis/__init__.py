@@ -1,0 +1,1 @@
+"""Transforms, spectra and filters: labelled in, labelled out, one module per operation."""

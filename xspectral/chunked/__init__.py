@@ -1,0 +1,1 @@
+"""The only place that builds dask graphs. Dask is imported on first use."""

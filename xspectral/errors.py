@@ -1,0 +1,34 @@
+"""The exceptions and the warning that every layer uses."""
+
+import sys
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+
+
+class SpectralError(ValueError):
+    """The input cannot be used. The message gives the value, the rule and the remedy."""
+
+
+class MissingDimensionError(SpectralError):
+    """A variable lacks the dimensions of an operation, so a Dataset passes over it."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result is an approximation. The message says how far off it may be."""
+
+
+def warn_accuracy(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the caller's line, outside this package."""
+    package = str(Path(__file__).parent)
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def check_choice(option: str, value: object, choices: Collection[object]) -> None:
+    """Refuse a value that is not among an option's choices."""
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        listed = ", ".join(map(repr, choices))
+        raise SpectralError(f"{option}={value!r} is not known. Choose one of {listed}.")

@@ -1,0 +1,1 @@
+"""Coordinates, calendars and units to a small frozen `Grid`, and back to labels."""

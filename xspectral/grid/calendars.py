@@ -1,0 +1,125 @@
+"""Time coordinates of any calendar and encoding, as positions in years, days or seconds."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from xspectral.errors import SpectralError
+from xspectral.grid.axis import Axis
+from xspectral.grid.spacing import lay_out, rounding_of
+from xspectral.grid.units import DAY, SECOND, YEAR, Unit
+
+SINCE = re.compile(r"\s*(\w+)\s+since\s+(.+)", re.IGNORECASE)
+
+_DAY = 86400.0
+_CALENDAR_NAMES = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
+# Stamps on a fixed day, in the middle or at the end of months differ in phase by less than this.
+_MONTH_PHASE = 0.1
+# Times decoded from floating-point numbers are off by a small part of their step.
+_JITTER = 1e-3
+
+
+def is_time(values: np.ndarray, attrs: dict[Any, Any]) -> bool:
+    """Whether these are dates, durations, or numbers in units such as ``days since 1850``."""
+    if values.dtype.kind == "O":
+        return all(hasattr(value, "calendar") for value in values[:1])
+    undecoded = values.dtype.kind in "iuf" and SINCE.fullmatch(str(attrs.get("units", "")))
+    return values.dtype.kind in "mM" or bool(undecoded)
+
+
+def time_axis(name: str, values: np.ndarray, attrs: dict[Any, Any]) -> Axis:
+    """The axis in years if steps are calendar months, in days from an hour up, else in seconds."""
+    axis = Axis(name, len(values), kind="time", calendar=_calendar(values, attrs))
+    if values.dtype.kind in "iuf":
+        return _undecoded_axis(axis, values, attrs["units"])
+    if values.dtype.kind == "O":
+        seconds = np.array([(date - values[0]).total_seconds() for date in values])
+    else:
+        if np.isnat(values).any():
+            raise SpectralError(
+                f"Dimension {name!r} has missing times (NaT). Drop those steps, with "
+                f".sel({name}=data[{name!r}].notnull())."
+            )
+        seconds = (values - values[0]) / np.timedelta64(1, "s")
+    seconds -= seconds.min()
+    shortest = _shortest_step(seconds)
+    if values.dtype.kind != "m" and shortest >= 27 * _DAY:
+        monthly = _monthly_axis(axis, values, seconds)
+        if monthly:
+            return monthly
+    return _clock_axis(axis, seconds, _JITTER * shortest)
+
+
+def _calendar(values: np.ndarray, attrs: dict[Any, Any]) -> str | None:
+    if values.dtype.kind == "m":
+        return None
+    name = values[0].calendar if values.dtype.kind == "O" else attrs.get("calendar", "standard")
+    return _CALENDAR_NAMES.get(str(name).lower(), str(name).lower())
+
+
+def _shortest_step(positions: np.ndarray) -> float:
+    steps = np.abs(np.diff(np.sort(positions)))
+    return float(steps[steps > 0].min()) if steps.any() else 0.0
+
+
+def _clock_axis(axis: Axis, seconds: np.ndarray, rounding: float) -> Axis:
+    short = 0 < _shortest_step(seconds) + rounding < 3600 * (1 - _JITTER)
+    unit, size = (SECOND, 1.0) if short else (DAY, _DAY)
+    return lay_out(replace(axis, unit=unit), seconds / size, rounding / size)
+
+
+def _monthly_axis(axis: Axis, dates: np.ndarray, seconds: np.ndarray) -> Axis | None:
+    """The axis of dates that are whole months apart, wherever in the month they are stamped."""
+    month, days_in, month_length = _split_months(dates)
+    elapsed = month + days_in / month_length
+    elapsed -= elapsed.min()
+    months = np.rint(elapsed)
+    # A few steps of exactly 30 days keep their phase in the month too, but are not months.
+    steps = np.diff(np.unique(seconds))
+    drifting = len(steps) > 1 and np.ptp(steps) == 0 and np.all(np.diff(days_in) != 0)
+    drifting = drifting and np.ptp(days_in) > 1 and np.ptp(month_length - days_in) > 0
+    if drifting or np.ptp(elapsed - months) > _MONTH_PHASE:
+        return None
+    return lay_out(replace(axis, unit=YEAR), months / 12, 1e-9)
+
+
+def _split_months(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each date: its month's number, the days since the month began, and the month's days."""
+    if dates.dtype.kind == "O":
+        parts = [(12 * d.year + d.month, d.day - 1 + d.hour / 24, d.daysinmonth) for d in dates]
+        month, days_in, length = np.array(parts).T
+        return month, days_in, length
+    first = dates.astype("datetime64[M]")
+    day = np.timedelta64(1, "D")
+    length = ((first + np.timedelta64(1, "M")).astype("datetime64[D]") - first) / day
+    return first.astype(np.int64), (dates - first) / day, length
+
+
+def _undecoded_axis(axis: Axis, values: np.ndarray, units: str) -> Axis:
+    import cftime
+
+    since = SINCE.fullmatch(units)
+    assert since is not None
+    unit, rounding = Unit.parse(since[1]), rounding_of(values)
+    elapsed = values.astype(np.float64) - float(values.min())
+    if str(unit) in ("month", "year"):
+        years = unit.factor_to(YEAR)
+        return lay_out(replace(axis, unit=YEAR), elapsed * years, rounding * years)
+    size = unit.factor_to(SECOND)
+    if _shortest_step(elapsed) * size >= 27 * _DAY:
+        try:
+            origin = f"seconds since {since[2]}"
+            year_zero = bool(re.match(r"0+-", since[2])) or None
+            calendar = "proleptic_gregorian" if year_zero and axis.calendar == "standard" else None
+            dates = cftime.num2date(values.astype(float) * size, origin, calendar or axis.calendar)
+        except (ValueError, TypeError, OverflowError) as error:
+            raise SpectralError(
+                f"The time units {units!r} of dimension {axis.name!r} cannot be read ({error}). "
+                "Set units such as 'days since 2000-01-01' and a CF calendar on the coordinate."
+            ) from error
+        monthly = _monthly_axis(axis, dates, elapsed * size)
+        if monthly:
+            return monthly
+    return _clock_axis(axis, elapsed * size, rounding * size)

@@ -1,0 +1,166 @@
+"""Read a `Grid` from the coordinates of a DataArray or Dataset."""
+
+import re
+from collections.abc import Hashable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xspectral.errors import MissingDimensionError, SpectralError
+from xspectral.grid.axis import Axis, Kind
+from xspectral.grid.calendars import is_time, time_axis
+from xspectral.grid.grid import EARTH_RADIUS, Grid
+from xspectral.grid.spacing import lay_out, lay_out_longitude, rounding_of
+from xspectral.grid.spellings import EAST, NORTH
+from xspectral.grid.units import DEGREE, unit_of
+
+Data: TypeAlias = xr.DataArray | xr.Dataset
+Dims: TypeAlias = str | Sequence[str] | None
+
+MEMBERS = "realization"
+
+_LATITUDE = re.compile(r"(r|x|nav_|grid_|g\d_)?lat(itude)?s?(_?\d+)?")
+_LONGITUDE = re.compile(r"(r|x|nav_|grid_|g\d_)?lon(g|gitude)?s?(_?\d+)?")
+_HORIZONTAL = re.compile(r"[xy]c?|(east|north)ing|projection_[xy]_.*|(west_east|south_north).*")
+_VERTICAL = re.compile(r"z|p?lev(el)?s?|depth.?|height|altitude|(air_)?pressure|bottom_top.*")
+
+
+def read_grid(data: Data, dim: Dims = None) -> Grid:
+    """Show what is inferred from the coordinates: steps, units, calendar and geometry.
+
+    Parameters
+    ----------
+    dim
+        The dimensions to read. By default all but ``realization``, those labelled by names and
+        those that only cell bounds have.
+
+    Returns
+    -------
+    Grid
+        Its repr lists the axes. ``grid["x"].step`` is positive and in ``grid["x"].unit``.
+    """
+    dims = measurable_dims(data) if dim is None else named_dims(data, dim)
+    return Grid(tuple(_read_axis(data, name) for name in dims), _radius(data))
+
+
+def named_dims(data: Data, dim: Dims) -> tuple[str, ...]:
+    """Check a user's ``dim=``, and return it in the data's order."""
+    names = list(dim) if isinstance(dim, list | tuple | set) else [dim]
+    if not names or len(set(names)) < len(names):
+        raise SpectralError(f"dim={dim!r} must name one or more dimensions, each once.")
+    for name in names:
+        if name not in data.dims:
+            raise MissingDimensionError(
+                f"There is no dimension {name!r}. Choose from {tuple(data.dims)}."
+            )
+    return tuple(str(name) for name in data.dims if name in names)
+
+
+def measurable_dims(data: Data) -> tuple[str, ...]:
+    """The dimensions along which distance has a meaning."""
+    bounds = [data[name] for name in bounds_names(data) if name in data.coords or name in data]
+    vertices = {variable.dims[-1] for variable in bounds if variable.dims} - set(data.coords)
+    return tuple(
+        str(name)
+        for name, size in data.sizes.items()
+        if size and name != MEMBERS and name not in vertices and not _has_names(data, name)
+    )
+
+
+def bounds_names(data: Data) -> set[str]:
+    """The names of the cell bounds that the coordinates refer to."""
+    if isinstance(data, xr.DataArray):
+        return set()
+    tables = [t for v in data.variables.values() for t in (v.attrs, v.encoding)]
+    return {str(t[key]) for t in tables for key in ("bounds", "climatology") if key in t}
+
+
+def kind_of(name: Hashable, coordinate: xr.Variable | None) -> Kind:
+    """What a coordinate measures, going by its units, standard name, axis and name."""
+    attrs = {} if coordinate is None else coordinate.attrs
+    units, axis = str(attrs.get("units", "")).strip(), str(attrs.get("axis", "")).upper()
+    names = (str(attrs.get("standard_name", "")), str(name).lower())
+    unit = None if coordinate is None else unit_of(coordinate)
+    degrees = unit == DEGREE
+
+    def called(pattern: re.Pattern[str]) -> bool:
+        return any(map(pattern.fullmatch, names))
+
+    if coordinate is not None and (degrees or unit is None):
+        if NORTH.fullmatch(units) or called(_LATITUDE) or (degrees and axis == "Y"):
+            return "latitude"
+        if EAST.fullmatch(units) or called(_LONGITUDE) or (degrees and axis == "X"):
+            return "longitude"
+    if axis in ("X", "Y") or called(_HORIZONTAL):
+        return "horizontal"
+    if axis == "Z" or "positive" in attrs or called(_VERTICAL):
+        return "vertical"
+    return "time" if axis == "T" or "time" in names else "other"
+
+
+def _coordinate(data: Data, dim: Hashable) -> tuple[Hashable, xr.Variable | None]:
+    """A dimension's own coordinate, else the only latitude, longitude or time along it."""
+    variables = data.coords.variables
+    if dim in variables and variables[dim].dims == (dim,):
+        return dim, variables[dim]
+    along = [
+        (name, variable)
+        for name, variable in variables.items()
+        if variable.dims == (dim,)
+        and variable.chunks is None
+        and (variable.dtype.kind == "M" or kind_of(name, variable) in ("latitude", "longitude"))
+    ]
+    return along[0] if len(along) == 1 else (dim, None)
+
+
+def _has_names(data: Data, dim: Hashable) -> bool:
+    coordinate = _coordinate(data, dim)[1]
+    if coordinate is None or coordinate.dtype.kind in ("i", "u", "f"):
+        return False
+    return not is_time(coordinate.values, coordinate.attrs)
+
+
+def _read_axis(data: Data, dim: str) -> Axis:
+    name, coordinate = _coordinate(data, dim)
+    if data.sizes[dim] == 0:
+        raise SpectralError(
+            f"Dimension {dim!r} is empty. Check the selection: a slice must run the same way as "
+            "its coordinate."
+        )
+    if coordinate is None:
+        return Axis(dim, data.sizes[dim], kind=kind_of(dim, None))
+    values = coordinate.values
+    if _has_names(data, dim):
+        raise SpectralError(
+            f"Dimension {dim!r} is labelled by names, such as {str(values[0])!r}, so it has no "
+            "spacing. Leave it out of dim=, and each of its entries is treated separately."
+        )
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
+        raise SpectralError(
+            f"The coordinate of {dim!r} has missing or infinite values. Drop those points, or "
+            f"replace the coordinate with .spectral.with_spacing({dim}=...)."
+        )
+    if is_time(values, coordinate.attrs):
+        return time_axis(dim, values, coordinate.attrs)
+    kind = kind_of(name, coordinate)
+    # A region cut from a global grid has the rounding of the numbers that grid began with.
+    rounding = rounding_of(values, {"latitude": -90, "longitude": -180}.get(kind, 0))
+    if kind == "latitude" and np.abs(values).max() > 90 + max(rounding, 1e-6):
+        kind = "horizontal"  # only named like a latitude
+    unit = DEGREE if kind in ("latitude", "longitude") else unit_of(coordinate)
+    axis = Axis(dim, len(values), unit=unit, kind=kind)
+    return (lay_out_longitude if kind == "longitude" else lay_out)(axis, values, rounding)
+
+
+def _radius(data: Data) -> float:
+    """The radius in the grid mapping; for an ellipsoid, the mean radius (2a + b) / 3."""
+    variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
+    for attrs in (v.attrs for v in variables.values() if "grid_mapping_name" in v.attrs):
+        if "earth_radius" in attrs:
+            return float(attrs["earth_radius"])
+        if "semi_major_axis" in attrs:
+            major, inverse = float(attrs["semi_major_axis"]), attrs.get("inverse_flattening")
+            minor = attrs.get("semi_minor_axis", major * (1 - 1 / inverse) if inverse else major)
+            return (2 * major + float(minor)) / 3
+    return EARTH_RADIUS

@@ -1,0 +1,1 @@
+"""Likelihoods, fits and reconstruction: labelled in, labelled out."""

@@ -1,0 +1,48 @@
+"""Use every core when eager, and one within a task that already runs beside others."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+_limit: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def thread_count() -> int:
+    """How many threads a kernel may use here: pass it as `workers` to `scipy.fft`."""
+    if limit := _limit.get():
+        return limit
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def limit_threads(count: int = 1) -> Iterator[None]:
+    """Set `thread_count` within the block. Every dask task runs under a limit of one."""
+    token = _limit.set(count)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def in_parallel(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+    """Do the work for each item on the available threads, and return the results in order."""
+    threads = min(thread_count(), len(items))
+    if threads <= 1:
+        return [work(item) for item in items]
+    with ThreadPoolExecutor(threads, initializer=_limit.set, initargs=(1,)) as pool:
+        try:
+            return list(pool.map(work, items))
+        finally:
+            pool.shutdown(cancel_futures=True)  # an interrupt need not wait for the queue
+
+
+def blocks(count: int, item_size: int, block_size: int = 2**16) -> list[slice]:
+    """Cut `count` items of `item_size` values each into runs of about `block_size` values."""
+    step = max(1, block_size // max(item_size, 1))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]

@@ -1,0 +1,1 @@
+"""Random fields: labelled in, labelled out, one module per operation."""
