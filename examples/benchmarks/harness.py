@@ -1,0 +1,48 @@
+"""What the benchmarks share: timing side by side, peak memory and the report's rows."""
+
+import os
+import platform
+import time
+import tracemalloc
+
+
+def best_times(*calls, repeats=3):
+    """The least time of each call, in seconds. Calls take turns, so drift hits all alike."""
+    best = [float("inf")] * len(calls)
+    for _ in range(repeats):
+        for index, call in enumerate(calls):
+            start = time.perf_counter()
+            call()
+            best[index] = min(best[index], time.perf_counter() - start)
+    return best
+
+
+def peak_memory(call):
+    """The call's result and the most bytes that Python and NumPy held at once during it."""
+    tracemalloc.start()
+    try:
+        return call(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def print_machine():
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+
+
+def report(case, value, *, at_least=None, at_most=None, detail=""):
+    """Print one figure beside its target."""
+    target = ""
+    if at_least is not None:
+        target = f"≥ {at_least:g} {'met' if value >= at_least else 'MISSED'}"
+    if at_most is not None:
+        target = f"≤ {at_most:g} {'met' if value <= at_most else 'MISSED'}"
+    print(f"{case:<62} {value:>9.4g}  {target:<14} {detail}", flush=True)
+
+
+def report_speedup(case, ours, theirs, *, at_least):
+    report(case, theirs / ours, at_least=at_least, detail=f"{ours:.3g} s against {theirs:.3g} s")
+
+
+def report_cost(case, ours, base, *, at_most):
+    report(case, ours / base, at_most=at_most, detail=f"{ours:.3g} s against {base:.3g} s")
