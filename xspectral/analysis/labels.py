@@ -1,0 +1,147 @@
+"""Label a spectrum or a covariance, and read back from its attributes how it was made."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from xspectral.errors import MissingDimensionError, SpectralError
+from xspectral.grid.axis import Axis
+from xspectral.grid.frequencies import Frequencies
+from xspectral.grid.grid import Grid
+from xspectral.grid.lags import Lags
+from xspectral.grid.reading import kind_of
+from xspectral.grid.units import Unit, unit_of
+
+FORMAT = 1
+_AXIS_FIELDS = ("name", "size", "step", "start", "kind", "calendar", "periodic")
+
+
+def label_spectrum(
+    values: xr.DataArray,
+    source: xr.DataArray,
+    frequencies: Frequencies,
+    *,
+    kind: str = "density",
+    title: str = "power spectral density",
+    unit: Unit | None = None,
+) -> xr.DataArray:
+    """Give values on `frequencies.dims` their coordinates, name, units and description.
+
+    `kind` says what they are. For "density" and "spectrum" `unit` is that of the variance, by
+    default the square of the source's; for other kinds it is the values' own.
+    """
+    if kind in ("density", "spectrum"):
+        unit = unit or squared_unit(source)
+    if kind == "density" and unit is not None:
+        unit = unit / frequencies.cell_unit
+    layout = {
+        "axes": [_axis_record(*pair) for pair in zip(frequencies.grid, frequencies.scaled)],  # noqa: B905
+        "radius": frequencies.grid.radius,
+        "shape": frequencies.shape,
+        "onesided": frequencies.onesided,
+        "angular": frequencies.angular,
+    }
+    coords = {k: v for k, v in frequencies.coords().items() if set(v.dims) <= set(values.dims)}
+    result = _described(values, source, coords, title, unit)
+    return result.assign_attrs(
+        xspectral_format=FORMAT, xspectral_kind=kind, xspectral_grid=json.dumps(layout)
+    )
+
+
+def label_lags(
+    values: xr.DataArray, source: xr.DataArray, lags: Lags, *, title: str, unit: Unit | None = None
+) -> xr.DataArray:
+    """Label values on `lags.dims`. They are in `unit`, by default the square of the source's."""
+    return _described(values, source, lags.coords(), title, unit or squared_unit(source))
+
+
+def squared_unit(source: xr.DataArray) -> Unit | None:
+    unit = unit_of(source)
+    return None if unit is None else unit**2
+
+
+def subject(source: xr.DataArray) -> str:
+    """What the data is called in a description."""
+    return str(source.attrs.get("long_name") or source.name or "")
+
+
+def is_spectrum(data: xr.DataArray) -> bool:
+    """Whether this is a result that still has a frequency dimension."""
+    return "xspectral_grid" in data.attrs and any(str(d).startswith("freq_") for d in data.dims)
+
+
+def read_frequencies(spectrum: xr.DataArray) -> Frequencies:
+    """The frequencies, and with them the grid, that a spectrum was made on.
+
+    The spectrum may have been cut since, so its own coordinates may hold only some of them.
+    """
+    if not is_spectrum(spectrum):
+        raise MissingDimensionError(
+            f"This needs a spectrum, and the data, on {spectrum.dims}, lacks a frequency dimension "
+            "or the attribute 'xspectral_grid'. Make one with .spectral.periodogram(), .welch() "
+            "or .fft(), and keep its attributes (keep_attrs=True)."
+        )
+    if (version := spectrum.attrs.get("xspectral_format")) != FORMAT:
+        raise SpectralError(
+            f"The spectrum has xspectral_format={version}, and this version reads format {FORMAT}. "
+            "Upgrade xspectral, or compute the spectrum again."
+        )
+    try:
+        layout = json.loads(spectrum.attrs["xspectral_grid"])
+        own, scaled = zip(*map(_axes_from, layout["axes"]), strict=True)
+        grids = Grid(own, layout["radius"]), Grid(scaled, layout["radius"])
+        return Frequencies(*grids, tuple(layout["shape"]), layout["onesided"], layout["angular"])
+    except (ValueError, TypeError, KeyError) as error:
+        raise SpectralError(
+            f"The attribute 'xspectral_grid' is damaged ({error!r}). Compute the spectrum again."
+        ) from None
+
+
+def _axis_record(axis: Axis, scaled: Axis) -> dict[str, Any]:
+    record = {name: getattr(axis, name) for name in _AXIS_FIELDS}
+    record["unit"] = axis.unit and str(axis.unit)
+    if scaled.unit != axis.unit:
+        record["scaled"] = {"step": scaled.step, "start": scaled.start, "kind": scaled.kind}
+        record["scaled"]["unit"] = str(scaled.unit)
+    return record
+
+
+def _axes_from(record: dict[str, Any]) -> tuple[Axis, Axis]:
+    def parsed(fields: dict[str, Any]) -> dict[str, Any]:
+        return fields | {"unit": fields["unit"] and Unit.parse(fields["unit"])}
+
+    scaled = record.pop("scaled", None)
+    axis = Axis(**parsed(record))
+    return axis, replace(axis, **parsed(scaled)) if scaled else axis
+
+
+def _described(
+    values: xr.DataArray,
+    source: xr.DataArray,
+    coords: Mapping[str, xr.Variable],
+    title: str,
+    unit: Unit | None,
+) -> xr.DataArray:
+    # The source's attributes and encoding describe other values, so none is carried over, and a
+    # grid mapping describes coordinates that may be gone.
+    result = values.assign_coords(coords).rename(source.name)
+    result.attrs = {"long_name": f"{title} of {subject(source)}" if subject(source) else title}
+    result.encoding = {}
+    if unit is not None:
+        result.attrs["units"] = str(unit)
+    return _with_grid_mapping(result, source)
+
+
+def _with_grid_mapping(result: xr.DataArray, source: xr.DataArray) -> xr.DataArray:
+    mappings = [name for name, c in result.coords.items() if "grid_mapping_name" in c.attrs]
+    horizontal = ("latitude", "longitude", "horizontal")
+    gone = [dim for dim in source.dims if dim not in result.dims]
+    if any(kind_of(dim, source.coords.variables.get(dim)) in horizontal for dim in gone):
+        return result.drop_vars(mappings)
+    for table, kept in ((source.attrs, result.attrs), (source.encoding, result.encoding)):
+        if "grid_mapping" in table:
+            kept["grid_mapping"] = table["grid_mapping"]
+    return result

@@ -1,0 +1,104 @@
+"""Apply a user's ``units=`` to a grid, with the local metric on latitude and longitude."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xspectral.errors import SpectralError, warn_accuracy
+from xspectral.grid.axis import Axis
+from xspectral.grid.grid import Grid
+from xspectral.grid.reading import kind_of
+from xspectral.grid.units import METRE, Unit
+
+#: A unit of length or time for every dimension that it suits, or a unit by dimension.
+Units: TypeAlias = str | Mapping[str, str] | None
+
+_ANGLES = ("latitude", "longitude")
+_METRIC_TOLERANCE = 0.1
+
+
+def in_units(grid: Grid, units: Units, data: xr.DataArray | None = None) -> Grid:
+    """The grid with its steps in these units. `data` gives the latitude where the grid has none."""
+    targets = _targets(grid, units)
+    flattened = {a.kind for a in grid if a.name in targets and _needs_metric(a, targets[a.name])}
+    latitude = _middle_latitude(grid, data) if "longitude" in flattened else 0.0
+    plane = grid.local_plane(latitude)
+    axes = (
+        _converted(flat if _needs_metric(axis, targets[axis.name]) else axis, targets[axis.name])
+        if axis.name in targets
+        else axis
+        for axis, flat in zip(grid, plane, strict=True)
+    )
+    return replace(grid, axes=tuple(axes))
+
+
+def _targets(grid: Grid, units: Units) -> dict[str, Unit]:
+    if units is None:
+        return {}
+    found = ", ".join(f"{a.name!r} in {f'{str(a.unit)!r}' if a.unit else 'no units'}" for a in grid)
+    remedy = (
+        f"The dimensions are {found}. Give a unit of the length or time itself, such as 'km' or "
+        "'day', and state missing units with .spectral.with_spacing(x='3 km')."
+    )
+    if not isinstance(units, Mapping):
+        targets = {axis.name: Unit.parse(units) for axis in grid if _suits(axis, Unit.parse(units))}
+        if not targets:
+            raise SpectralError(f"units={units!r} suits no transformed dimension. {remedy}")
+        return targets
+    for dim, unit in units.items():
+        if dim not in grid.dims or not _suits(grid[dim], Unit.parse(unit)):
+            raise SpectralError(f"units= gives {unit!r} for {dim!r}, which does not suit. {remedy}")
+    return {dim: Unit.parse(unit) for dim, unit in units.items()}
+
+
+def _needs_metric(axis: Axis, unit: Unit) -> bool:
+    return axis.kind in _ANGLES and unit.converts_to(METRE)
+
+
+def _suits(axis: Axis, unit: Unit) -> bool:
+    return _needs_metric(axis, unit) or (axis.unit is not None and axis.unit.converts_to(unit))
+
+
+def _converted(axis: Axis, unit: Unit) -> Axis:
+    assert axis.unit is not None
+    factor = axis.unit.factor_to(unit, axis.year)
+    points = axis.points and tuple(point * factor for point in axis.points)
+    return replace(
+        axis, step=axis.step * factor, start=axis.start * factor, points=points, unit=unit
+    )
+
+
+def _middle_latitude(grid: Grid, data: xr.DataArray | None) -> float:
+    latitudes = _latitudes(grid, data)
+    south, north = float(np.nanmin(latitudes)), float(np.nanmax(latitudes))
+    middle = (south + north) / 2
+    if abs(middle) > 90 - 1e-6:
+        raise SpectralError(
+            "At the pole a degree of longitude has no length. Leave units= out for cycles per "
+            "degree, or select another latitude."
+        )
+    variation = np.ptp(np.cos(np.radians(latitudes))) / math.cos(math.radians(middle))
+    if variation > _METRIC_TOLERANCE:
+        warn_accuracy(
+            f"The length of a degree of longitude varies by {variation:.0%} between latitudes "
+            f"{south:.4g} and {north:.4g}, and the one at {middle:.4g} is used throughout. Select "
+            "a narrower band, or leave units= out for cycles per degree."
+        )
+    return middle
+
+
+def _latitudes(grid: Grid, data: xr.DataArray | None) -> np.ndarray:
+    if rows := grid.find("latitude"):
+        return rows.positions
+    coords = {} if data is None else data.coords.variables
+    for name, coord in sorted(coords.items(), key=lambda item: item[1].ndim):
+        if coord.chunks is None and coord.size and kind_of(name, coord) == "latitude":
+            return np.asarray(coord.values, dtype=float)
+    raise SpectralError(
+        "The length of a degree of longitude depends on latitude, and the data has none. Add it, "
+        "as in .assign_coords(lat=45.0), or leave units= out for cycles per degree."
+    )
