@@ -3,5 +3,26 @@
 from xspectral import accessor as accessor
 from xspectral._version import __version__
 from xspectral.errors import AccuracyWarning, SpectralError
+from xspectral.models.autoregressive import AutoRegressive
+from xspectral.models.base import Model
+from xspectral.models.classical import Exponential, Gaussian, Matern, RationalQuadratic, Spherical
+from xspectral.models.from_json import model_from_json
+from xspectral.models.noise import Nugget, WhiteNoise
+from xspectral.models.power_law import PowerLaw
 
-__all__ = ["AccuracyWarning", "SpectralError", "__version__"]
+__all__ = [
+    "AccuracyWarning",
+    "AutoRegressive",
+    "Exponential",
+    "Gaussian",
+    "Matern",
+    "Model",
+    "Nugget",
+    "PowerLaw",
+    "RationalQuadratic",
+    "SpectralError",
+    "Spherical",
+    "WhiteNoise",
+    "__version__",
+    "model_from_json",
+]

@@ -87,7 +87,7 @@ class Grid:
             flags = dict(periodic)
         else:
             names = periodic if isinstance(periodic, list | tuple | set) else [periodic]
-            flags = dict.fromkeys(names, True)
+            flags = dict.fromkeys(map(str, names), True)
         for name, flag in flags.items():
             if name not in self.dims:
                 raise SpectralError(
@@ -105,6 +105,12 @@ class Grid:
     def evenly_spaced(self) -> Grid:
         """This grid for an FFT: uneven axes are refused, and Gaussian latitudes taken as even."""
         return replace(self, axes=tuple(map(_evenly_spaced, self)))
+
+    def flat(self) -> Grid:
+        """This grid with latitude and longitude as plain axes in degrees."""
+        angular = ("latitude", "longitude")
+        axes = (replace(a, kind="horizontal") if a.kind in angular else a for a in self)
+        return replace(self, axes=tuple(axes))
 
     def local_plane(self, latitude: float | None = None) -> Grid:
         """Latitude and longitude as metres on the plane that touches the sphere at `latitude`.

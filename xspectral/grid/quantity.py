@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import datetime
 import math
-import numbers
 import re
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -84,8 +84,9 @@ def _read(value: Any) -> Amount | None:
         if calendar:
             return Quantity(float(value.astype(int)), Unit.parse(calendar))
         return Quantity(float(value / np.timedelta64(1, "s")), SECOND)
-    if isinstance(value, numbers.Real):
-        return None if isinstance(value, bool) or abs(value) > 1e308 else float(value)
+    if isinstance(value, int | float | np.integer | np.floating | Fraction):
+        beyond_float = isinstance(value, int) and value.bit_length() > 1023
+        return None if isinstance(value, bool) or beyond_float else float(value)
     if isinstance(value, str):
         parts = _NUMBER_AND_UNIT.fullmatch(value.strip())
         if parts is None or parts[2].startswith(","):

@@ -1,0 +1,50 @@
+"""Bind a model to data: find its dimensions, convert its units, and make its kernel."""
+
+from typing import Any
+
+from xspectral.errors import SpectralError
+from xspectral.grid.grid import Grid, Periodic
+from xspectral.grid.reading import Data, Dims, read_grid
+from xspectral.grid.units import Unit
+from xspectral.models.base import Model
+from xspectral.models.choosing import ANGULAR, is_metric
+from xspectral.models.kernels.base import Kernel
+
+
+def as_model(model: Any) -> Model:
+    """The model itself, or the one that a fit found."""
+    found = model if isinstance(model, Model) else getattr(model, "model", None)
+    if not isinstance(found, Model):
+        called = isinstance(model, type) and issubclass(model, Model)
+        remedy = f"Call it: {model.__name__}(...)" if called else "Give one such as xs.Matern(...)"
+        raise SpectralError(f"{model!r:.80} is not a model. {remedy}.")
+    return found
+
+
+def place(model: Any, data: Data, dim: Dims, periodic: Periodic = None) -> tuple[Model, Grid]:
+    """The model tied to dimensions of the data, and the grid of those dimensions."""
+    model = as_model(model)
+    tied = all(leaf.dims for leaf in model._leaves())
+    grid = read_grid(data, model._dims if dim is None and tied else dim)
+    placed = model._place(grid, take_all=dim is not None)
+    for axis in grid if dim is not None else ():
+        if axis.name not in placed._dims:
+            raise SpectralError(
+                f"{model!r} does not apply to dimension {axis.name!r} ({axis.unit or 'no units'}). "
+                "Leave it out of dim=, or multiply by a model for it."
+            )
+    return placed, grid.select(placed._dims).with_periodic(periodic)
+
+
+def bind(placed: Model, grid: Grid, unit: Unit | None) -> Kernel:
+    """The kernel of a placed model on its grid, for data in `unit`.
+
+    Latitude and longitude are flat axes in degrees unless some length on them is in metres.
+    """
+    angular = [axis.name for axis in grid if axis.kind in ANGULAR]
+    on_sphere = any(
+        dim in leaf.dims and is_metric(leaf._length_along(dim))
+        for leaf in placed._leaves()
+        for dim in angular
+    )
+    return placed._kernel(grid if on_sphere else grid.flat(), unit or placed._unit)

@@ -1,0 +1,74 @@
+"""Frozen values that are checked when built, print as their constructor and go to JSON."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from xspectral.errors import SpectralError
+from xspectral.grid.quantity import Quantity
+from xspectral.models.parameters import Check
+
+FORMAT_VERSION = 1
+
+#: The classes that JSON may name.
+DECLARED: dict[str, type[Declared]] = {}
+
+
+def parameter(check: Check, *, kw_only: bool = False) -> Any:
+    """A field that may be left unset, and otherwise passes through `check`."""
+    return dataclasses.field(default=None, kw_only=kw_only, metadata={"check": check})
+
+
+@dataclass(frozen=True, repr=False)
+class Declared:
+    """The base of models and beams. Subclasses are dataclasses with ``repr=False``."""
+
+    _abstract: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        if not cls.__dict__.get("_abstract"):
+            DECLARED.setdefault(cls.__name__, cls)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if value is not None and "check" in field.metadata:
+                object.__setattr__(self, field.name, field.metadata["check"](value, field.name))
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={_show(value)}" for name, value in self._given().items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def to_json(self) -> str:
+        """The text from which `xs.model_from_json` builds an equal value."""
+        return json.dumps({"xspectral_format": FORMAT_VERSION, **encode(self)})
+
+    def _given(self) -> dict[str, Any]:
+        """The arguments that build this value, without those left at their default."""
+        fields = sorted(dataclasses.fields(self), key=lambda field: field.kw_only is True)
+        values = ((field, getattr(self, field.name)) for field in fields)
+        return {field.name: value for field, value in values if value is not field.default}
+
+
+def _show(value: Any) -> str:
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else repr(value)
+
+
+def encode(value: Any) -> Any:
+    """A declared value as plain lists, dicts, strings and numbers."""
+    if isinstance(value, Declared):
+        return {"type": type(value).__name__, **encode(value._given())}
+    if isinstance(value, Mapping):
+        return {name: encode(item) for name, item in value.items()}
+    if isinstance(value, tuple):
+        return [encode(item) for item in value]
+    if callable(value):
+        raise SpectralError(
+            f"The function {_show(value)} cannot be stored as JSON, which is never run as code. "
+            "Keep the model in a Python file, or pickle it."
+        )
+    return str(value) if isinstance(value, Quantity) else value

@@ -1,0 +1,98 @@
+"""Read the JSON that `to_json` writes. Nothing in it is ever evaluated."""
+
+import dataclasses
+import json
+from typing import Any
+
+from xspectral.errors import SpectralError
+from xspectral.models import algebra  # noqa: F401 (it declares Sum, Product and Scaled)
+from xspectral.models.base import Model
+from xspectral.models.declared import DECLARED, FORMAT_VERSION
+
+_LONGEST = 2**25
+_DEEPEST = 32
+
+
+def model_from_json(text: str | bytes) -> Model:
+    """Build the model that ``model.to_json()`` or a sample's ``xspectral_model`` describes.
+
+    Bytes may be UTF-8 or UTF-16, with or without a byte-order mark.
+
+    >>> xs.model_from_json('{"type": "Matern", "length": "500 km", "nu": 1.5}')
+    Matern(length='500 km', nu=1.5)
+    """
+    return build_model(read_document(text))
+
+
+def read_document(text: str | bytes) -> dict[str, Any]:
+    """The JSON object in the text, less its format version, which is checked."""
+    if not isinstance(text, str | bytes):
+        raise SpectralError(f"Model JSON is text or bytes, not {type(text).__name__}. Read it in.")
+    if len(text) > _LONGEST:
+        raise SpectralError(f"Model JSON of {len(text):,} characters is over {_LONGEST:,} long.")
+    try:
+        unmarked = text.removeprefix("\ufeff") if isinstance(text, str) else text
+        document = json.loads(unmarked, object_pairs_hook=_without_repeats)
+    except RecursionError:
+        raise _too_deep() from None
+    except ValueError as error:
+        raise SpectralError(
+            f"The model is not valid JSON: {error}. Write it with model.to_json(), as UTF-8."
+        ) from None
+    if not isinstance(document, dict):
+        raise SpectralError('Model JSON is an object, such as {"type": "Matern", "nu": 1.5}.')
+    version = document.pop("xspectral_format", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise SpectralError(
+            f"The model is in format {version!r:.20}, and this xspectral reads format "
+            f"{FORMAT_VERSION}. Upgrade xspectral."
+        )
+    return document
+
+
+def build_model(document: Any) -> Model:
+    """The model in a JSON object that has been read."""
+    model = _decode(document, 0)
+    if not isinstance(model, Model):
+        raise SpectralError('The JSON holds no model. It needs a "type", such as "Matern".')
+    return model
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    result: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in result:
+            raise ValueError(f"the key {key!r:.40} is given twice")
+        result[key] = value
+    return result
+
+
+def _too_deep() -> SpectralError:
+    return SpectralError(f"The model is nested over {_DEEPEST} deep. Write long sums as one list.")
+
+
+def _decode(value: Any, depth: int) -> Any:
+    if depth > _DEEPEST:
+        raise _too_deep()
+    if isinstance(value, list):
+        return tuple(_decode(item, depth + 1) for item in value)
+    if not isinstance(value, dict):
+        return value
+    arguments = {key: _decode(item, depth + 1) for key, item in value.items()}
+    if not isinstance(arguments.get("type"), str):
+        return arguments
+    return construct(arguments.pop("type"), arguments)
+
+
+def construct(name: str, arguments: dict[str, Any]) -> Any:
+    """Build the model or beam of this name."""
+    if name not in DECLARED:
+        raise SpectralError(f"{name!r:.40} is no model. Choose from {', '.join(sorted(DECLARED))}.")
+    fields = dataclasses.fields(DECLARED[name])
+    known = [field.name for field in fields]
+    if unknown := [key for key in arguments if key not in known]:
+        raise SpectralError(f"{name} has no {unknown[0]!r:.40}. It takes {', '.join(known)}.")
+    for field in fields:
+        if field.default is dataclasses.MISSING and field.name not in arguments:
+            raise SpectralError(f"{name} needs {field.name!r}. It takes {', '.join(known)}.")
+    return DECLARED[name](**arguments)

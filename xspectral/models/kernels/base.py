@@ -1,0 +1,87 @@
+"""What every kernel offers."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from xspectral.grid.grid import Grid
+
+#: One array for each axis of a kernel's grid, in the grid's order.
+PerAxis: TypeAlias = Sequence[np.ndarray]
+
+_MOST_PROBED_LAGS = 2**22
+
+
+@dataclass(frozen=True)
+class Kernel(ABC):
+    """The covariance of a field along the axes of `grid`. Kernels are hashable values."""
+
+    grid: Grid
+
+    @abstractmethod
+    def covariance(self, lags: PerAxis) -> np.ndarray:
+        """The covariance at lags that broadcast against each other."""
+
+    @abstractmethod
+    def density(self, frequencies: PerAxis) -> np.ndarray:
+        """The two-sided, unfolded density at frequencies that broadcast against each other."""
+
+    def folded(self, frequencies: PerAxis) -> np.ndarray:
+        """The density summed over its aliases, on the outer product of 1-D frequencies."""
+        raise NotImplementedError
+
+    def on_lattice(self, offsets: PerAxis) -> np.ndarray:
+        """The covariance on the outer product of 1-D lags, counted in whole cells."""
+        lags = np.ix_(*(n * step for n, step in zip(offsets, self.grid.steps, strict=True)))
+        return np.broadcast_to(self.covariance(lags), tuple(map(len, offsets)))
+
+    def between(self, first: PerAxis, second: PerAxis) -> np.ndarray:
+        """The covariance of two positions. Unlike a lag, this has a meaning on the sphere too."""
+        return self.covariance([b - a for a, b in zip(first, second, strict=True)])
+
+    @property
+    def variance(self) -> float:
+        return float(self.on_lattice([np.zeros(1, int)] * len(self.grid)).item())
+
+    @property
+    def even(self) -> bool:
+        """Whether the covariance stays the same when any one lag changes sign."""
+        return len(self.grid) == 1
+
+    @property
+    def on_sphere(self) -> bool:
+        """Whether the covariance depends on latitude itself, so that only `between` is exact."""
+        return False
+
+    @property
+    def from_density(self) -> bool:
+        """Whether only the density is known, and the covariance is computed from it."""
+        return False
+
+    def on_plane(self) -> Kernel:
+        """The stationary kernel that matches this one in the middle of its grid."""
+        return self
+
+    def reach(self, level: float) -> tuple[float, ...]:
+        """For each axis, the cells beyond which the covariance stays within ±`level`, or inf."""
+        ndim = len(self.grid)
+        extent = np.full(ndim, 8)
+        while True:
+            above = np.abs(self.on_lattice([np.arange(-n, n + 1) for n in extent])) > level
+            reach = np.array([np.abs(index - n).max(initial=0) for index, n in
+                              zip(np.nonzero(above), extent, strict=True)])  # fmt: skip
+            unsure = 2 * reach >= extent
+            extent = np.where(unsure, 2 * extent, extent)
+            if not unsure.any() or math.prod(2 * extent + 1) > _MOST_PROBED_LAGS:
+                return tuple(np.where(unsure, math.inf, reach + 0.5).tolist())
+
+
+def along(kernel: Kernel, grid: Grid, values: PerAxis) -> list[np.ndarray]:
+    """Of values given for each axis of `grid`, those for the axes of `kernel`."""
+    return [values[grid.dims.index(dim)] for dim in kernel.grid.dims]

@@ -1,0 +1,90 @@
+"""Sums and separable products of kernels."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from xspectral.models.kernels.base import Kernel, PerAxis, along
+
+
+@dataclass(frozen=True)
+class _Composite(Kernel):
+    """`scale` times the parts, combined by `_combine`."""
+
+    parts: tuple[Kernel, ...]
+    scale: float = 1.0
+
+    _combine: ClassVar[Callable[[Any, Any], Any]]
+
+    def covariance(self, lags: PerAxis) -> np.ndarray:
+        return self._over_parts(lambda part: part.covariance(along(part, self.grid, lags)))
+
+    def density(self, frequencies: PerAxis) -> np.ndarray:
+        return self._over_parts(lambda part: part.density(along(part, self.grid, frequencies)))
+
+    def folded(self, frequencies: PerAxis) -> np.ndarray:
+        return self._outer(lambda part: part.folded(along(part, self.grid, frequencies)))
+
+    def on_lattice(self, offsets: PerAxis) -> np.ndarray:
+        return self._outer(lambda part: part.on_lattice(along(part, self.grid, offsets)))
+
+    def between(self, first: PerAxis, second: PerAxis) -> np.ndarray:
+        return self._over_parts(
+            lambda part: part.between(along(part, self.grid, first), along(part, self.grid, second))
+        )
+
+    @property
+    def even(self) -> bool:
+        return all(part.even for part in self.parts)
+
+    @property
+    def on_sphere(self) -> bool:
+        return any(part.on_sphere for part in self.parts)
+
+    @property
+    def from_density(self) -> bool:
+        return any(part.from_density for part in self.parts)
+
+    def on_plane(self) -> Kernel:
+        return replace(self, grid=self.grid.flat(), parts=tuple(p.on_plane() for p in self.parts))
+
+    def _over_parts(self, evaluate: Callable[[Kernel], np.ndarray]) -> np.ndarray:
+        total = functools.reduce(type(self)._combine, map(evaluate, self.parts))
+        return total if self.scale == 1 else self.scale * total
+
+    def _outer(self, evaluate: Callable[[Kernel], np.ndarray]) -> np.ndarray:
+        def spread(part: Kernel) -> np.ndarray:
+            others = [i for i, dim in enumerate(self.grid.dims) if dim not in part.grid.dims]
+            return np.expand_dims(evaluate(part), others)
+
+        return self._over_parts(spread)
+
+
+@dataclass(frozen=True)
+class KernelSum(_Composite):
+    """Independent fields, added. Every part has all of the axes."""
+
+    _combine = operator.add
+
+    def reach(self, level: float) -> tuple[float, ...]:
+        share = level / (len(self.parts) * self.scale) if self.scale else math.inf
+        return tuple(map(max, zip(*(part.reach(share) for part in self.parts), strict=True)))
+
+
+@dataclass(frozen=True)
+class KernelProduct(_Composite):
+    """A separable covariance. Every axis belongs to one part."""
+
+    _combine = operator.mul
+
+    def reach(self, level: float) -> tuple[float, ...]:
+        fraction = level / self.variance if self.variance else 0.0
+        by_dim = dict.fromkeys(self.grid.dims, 0.0)
+        for part in self.parts if fraction else ():
+            by_dim |= zip(part.grid.dims, part.reach(fraction * part.variance), strict=True)
+        return tuple(by_dim.values())

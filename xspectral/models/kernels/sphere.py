@@ -1,0 +1,124 @@
+"""Kernels on latitude and longitude. Positions and lags are in degrees."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from xspectral.errors import SpectralError
+from xspectral.grid.axis import Axis
+from xspectral.grid.grid import Grid
+from xspectral.models.kernels.base import Kernel, PerAxis
+from xspectral.models.kernels.discrete import White
+from xspectral.models.kernels.radial import Radial
+from xspectral.numerics.profiles import Profile
+
+# Latitudes this close to ±90°, a metre, are the pole itself.
+_POLE = 1e-5
+
+
+def cosine_of(latitude: np.ndarray) -> np.ndarray:
+    """cos(latitude), exactly zero at the poles so that all longitudes there are one point."""
+    return np.where(np.abs(latitude) > 90 - _POLE, 0.0, np.cos(np.radians(latitude)))
+
+
+def rows_and_columns(grid: Grid) -> tuple[Axis, Axis]:
+    """The latitude and the longitude axis of a spherical grid."""
+    rows, columns = grid.find("latitude"), grid.find("longitude")
+    assert rows is not None
+    assert columns is not None
+    return rows, columns
+
+
+def metres_per_degree(grid: Grid) -> np.ndarray:
+    """Along each axis of a spherical grid, in its middle. Other axes have a one."""
+    return np.array(grid.local_plane().steps) / grid.steps
+
+
+@dataclass(frozen=True)
+class OnSphere(Kernel):
+    """A kernel on just a latitude and a longitude axis, which turning the globe leaves as it is.
+
+    Its density, and its covariance by lag, are those of the local plane.
+    """
+
+    @abstractmethod
+    def on_plane(self) -> Kernel: ...
+
+    @property
+    def on_sphere(self) -> bool:
+        return True
+
+    @property
+    def even(self) -> bool:
+        return True
+
+    def covariance(self, lags: PerAxis) -> np.ndarray:
+        return self.on_plane().covariance(lags)
+
+    def density(self, frequencies: PerAxis) -> np.ndarray:
+        return self.on_plane().density(frequencies)
+
+    def folded(self, frequencies: PerAxis) -> np.ndarray:
+        return self.on_plane().folded(frequencies)
+
+    def reach(self, level: float) -> tuple[float, ...]:
+        return self.on_plane().reach(level)
+
+    def latitude_of(self, position: PerAxis) -> np.ndarray:
+        return position[0 if self.grid.axes[0].kind == "latitude" else 1]
+
+    def chord(self, first: PerAxis, second: PerAxis) -> np.ndarray:
+        """The straight distance in metres, by the haversine, which is exact for near points."""
+        a, b = self.latitude_of(first), self.latitude_of(second)
+        turn = self.latitude_of(second[::-1]) - self.latitude_of(first[::-1])
+        across = cosine_of(a) * cosine_of(b) * np.sin(np.radians(turn % 360) / 2) ** 2
+        return 2 * self.grid.radius * np.sqrt(np.sin(np.radians(b - a) / 2) ** 2 + across)
+
+
+@dataclass(frozen=True)
+class Chordal(OnSphere):
+    """``level * profile.correlation(chord / length)``, with `length` in metres."""
+
+    profile: Profile
+    level: float
+    length: float
+
+    def between(self, first: PerAxis, second: PerAxis) -> np.ndarray:
+        return self.level * self.profile.correlation(self.chord(first, second) / self.length)
+
+    def on_plane(self) -> Kernel:
+        metric = np.diag(metres_per_degree(self.grid) / self.length)
+        return Radial(self.grid.flat(), self.profile, self.level, tuple(map(tuple, metric)))
+
+
+@dataclass(frozen=True)
+class WhiteOnSphere(OnSphere):
+    """Independent values of variance `level`, or of `level` over the cell's area in m².
+
+    A pole row is a single point, whose cell is the whole cap.
+    """
+
+    level: float
+    per_area: bool = False
+
+    def between(self, first: PerAxis, second: PerAxis) -> np.ndarray:
+        level = self.level / self._area(self.latitude_of(first)) if self.per_area else self.level
+        return level * (self.chord(first, second) == 0)
+
+    def on_plane(self) -> Kernel:
+        area = self.grid.local_plane().cell if self.per_area else 1.0
+        return White(self.grid.flat(), self.level / area)
+
+    def _area(self, latitude: np.ndarray) -> np.ndarray:
+        rows, columns = rows_and_columns(self.grid)
+        if min(rows.size, columns.size) < 2 or not columns.regular:
+            raise SpectralError(
+                "WhiteNoise needs the area of a cell, and so at least two latitudes and evenly "
+                "spaced longitudes. Use xs.Nugget for a variance per grid point."
+            )
+        centres = rows.positions
+        padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+        edges = np.radians(np.clip((padded[1:] + padded[:-1]) / 2, -90, 90))
+        widths = np.radians(np.where(cosine_of(centres) == 0, 360, columns.step))
+        return np.interp(latitude, centres, self.grid.radius**2 * np.diff(np.sin(edges)) * widths)

@@ -1,0 +1,76 @@
+"""Models of values that are independent from point to point."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from xspectral.errors import SpectralError
+from xspectral.grid.grid import Grid
+from xspectral.grid.quantity import Quantity
+from xspectral.grid.units import METRE, Unit
+from xspectral.models import parameters
+from xspectral.models.base import Leaf
+from xspectral.models.choosing import ANGULAR, is_metric
+from xspectral.models.declared import parameter
+from xspectral.models.kernels.base import Kernel
+from xspectral.models.kernels.composite import KernelProduct
+from xspectral.models.kernels.discrete import White
+from xspectral.models.kernels.sphere import WhiteOnSphere
+
+
+@dataclass(frozen=True, repr=False)
+class Nugget(Leaf):
+    """Independent values with the given variance at each grid point, whatever the spacing."""
+
+    variance: Any = parameter(parameters.variance)
+
+    def _place(self, grid: Grid, *, take_all: bool) -> Self:
+        return super()._place(grid, take_all=True)
+
+    def _kernel(self, grid: Grid, unit: Unit | None) -> Kernel:
+        return white(grid, self._level(unit))
+
+
+@dataclass(frozen=True, repr=False)
+class WhiteNoise(Leaf):
+    """Continuous white noise, averaged over each cell.
+
+    It has the given variance on cells of side `per`, which may be a mapping by dimension and is
+    one unit of each coordinate if left out. The variance scales with one over the cell's size:
+    cells twice as long have half of it in one dimension, and a quarter in two.
+    """
+
+    variance: Any = parameter(parameters.variance)
+    per: Any = parameter(parameters.by_dimension(parameters.positive))
+
+    @property
+    def _length(self) -> Any:
+        return self.per
+
+    def _kernel(self, grid: Grid, unit: Unit | None) -> Kernel:
+        level, per_area = self._level(unit), False
+        for axis in grid:
+            side = self._length_along(axis.name) or 1.0
+            if axis.kind in ANGULAR and grid.spherical and is_metric(side):
+                assert isinstance(side, Quantity)
+                level, per_area = level * side.to(METRE), True
+            elif axis.regular:
+                level *= axis.measure(side, "per") / axis.step
+            else:
+                raise SpectralError(
+                    f"Dimension {axis.name!r} is uneven, so WhiteNoise has no one variance on "
+                    "it. Use xs.Nugget for a variance per grid point."
+                )
+        sides = [self._length_along(axis.name) for axis in grid if axis.kind in ANGULAR]
+        if per_area and not all(map(is_metric, sides)):
+            raise SpectralError(f"per={self.per!r} mixes metres with degrees. Use one of them.")
+        return white(grid, level, per_area=per_area)
+
+
+def white(grid: Grid, level: float, *, per_area: bool = False) -> Kernel:
+    """Independent values on `grid`. On the sphere, a pole row is one point."""
+    if not grid.spherical:
+        return White(grid, level)
+    globe = grid.select(axis.name for axis in grid if axis.kind in ANGULAR)
+    rest = grid.select(set(grid.dims) - set(globe.dims))
+    kernel = WhiteOnSphere(globe, level, per_area)
+    return KernelProduct(grid, (kernel, White(rest, 1.0))) if rest.axes else kernel

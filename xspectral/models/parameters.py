@@ -1,0 +1,96 @@
+"""Check a model's parameters when it is built, and keep them as hashable values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
+
+from xspectral.errors import SpectralError
+from xspectral.grid.quantity import Amount, Quantity, as_amount, magnitude
+from xspectral.grid.units import DEGREE, Unit
+
+_Value = TypeVar("_Value")
+
+#: Takes what the user gave and the parameter's name, and returns what to keep.
+Check = Callable[[Any, str], Any]
+
+
+class ByName(Mapping[str, _Value]):
+    """A frozen, hashable mapping that prints as a dict."""
+
+    def __init__(self, items: Mapping[str, _Value]) -> None:
+        self._items = dict(items)
+
+    def __getitem__(self, name: str) -> _Value:
+        return self._items[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._items.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+def positive(value: Any, name: str) -> Amount:
+    amount = as_amount(value, name)
+    if magnitude(amount) <= 0:
+        raise SpectralError(f"{name}={value!r} is not positive. Give a value above zero.")
+    return amount
+
+
+def variance(value: Any, name: str) -> Amount:
+    amount = as_amount(value, name)
+    if magnitude(amount) < 0:
+        raise SpectralError(f"{name}={value!r} is negative. A variance is zero or more.")
+    if isinstance(amount, Quantity):
+        amount.units.root()
+        return Quantity(amount.magnitude, amount.units * Unit())
+    return amount
+
+
+def angle(value: Any, name: str) -> float:
+    amount = as_amount(value, name)
+    return amount.to(DEGREE) if isinstance(amount, Quantity) else amount
+
+
+def number(above: float = 0.0, below: float = math.inf) -> Check:
+    """A check for a plain number strictly between two limits."""
+
+    def check(value: Any, name: str) -> float:
+        amount = as_amount(value, name)
+        if isinstance(amount, Quantity) and amount.units == Unit():
+            amount = amount.magnitude
+        if isinstance(amount, Quantity) or not above < amount < below:
+            rule = f"above {above:g}" if below == math.inf else f"between {above:g} and {below:g}"
+            raise SpectralError(f"{name}={value!r} is out of range. Give a plain number {rule}.")
+        return amount
+
+    return check
+
+
+def by_dimension(check_one: Check) -> Check:
+    """A check for one value, or for a mapping by dimension in which a value may be unset."""
+
+    def check(value: Any, name: str) -> Any:
+        if not isinstance(value, Mapping):
+            return check_one(value, name)
+        names = dimensions(tuple(value), name)
+        return ByName(
+            {d: None if value[d] is None else check_one(value[d], f"{name}[{d!r}]") for d in names}
+        )
+
+    return check
+
+
+def dimensions(value: Any, name: str) -> tuple[str, ...]:
+    names = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not (names and all(isinstance(n, str) for n in names) and len(set(names)) == len(names)):
+        raise SpectralError(f"{name}={value!r:.80} must name one or more dimensions, each once.")
+    return names
