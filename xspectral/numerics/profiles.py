@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from xspectral.numerics.blur import TAIL
+from xspectral.numerics.gaussians import gamma_rule, sum_of_gaussians
 from xspectral.numerics.interpolation import through_table
-from xspectral.numerics.threads import blocks
 
 # Past this order Bessel's K overflows at small arguments.
 _LARGEST_BESSEL_ORDER = 30
@@ -26,8 +27,11 @@ class Profile(ABC):
     @abstractmethod
     def density(self, k: np.ndarray) -> np.ndarray: ...
 
-    def mixture(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Weights w and variances v with correlation Σ w exp(-r² / 2v), where there are such."""
+    def mixture(self, highest: float = 0.0) -> tuple[np.ndarray, np.ndarray] | None:
+        """Weights w and variances v with correlation Σ w exp(-r² / 2v), where there are such.
+
+        Their density is right in relative terms at frequencies up to `highest`.
+        """
         return None
 
     def reach(self, level: float) -> float:
@@ -52,8 +56,30 @@ class GaussianProfile(Profile):
     def density(self, k: np.ndarray) -> np.ndarray:
         return (2 * np.pi) ** (self.ndim / 2) * np.exp(-2 * np.pi**2 * k * k)
 
-    def mixture(self) -> tuple[np.ndarray, np.ndarray]:
+    def mixture(self, highest: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         return np.ones(1), np.ones(1)
+
+
+@dataclass(frozen=True)
+class MixtureProfile(Profile):
+    """Some of the Gaussians of another profile, so not of variance one."""
+
+    weights: tuple[float, ...]
+    variances: tuple[float, ...]
+
+    def correlation(self, r: np.ndarray) -> np.ndarray:
+        return sum_of_gaussians(*self.mixture(), r)
+
+    def density(self, k: np.ndarray) -> np.ndarray:
+        weights, variances = self.mixture()
+        peaks = weights * (2 * np.pi * variances) ** (self.ndim / 2)
+        return sum_of_gaussians(peaks, 1 / (4 * np.pi**2 * variances), k)
+
+    def mixture(self, highest: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.weights), np.array(self.variances)
+
+    def reach(self, level: float) -> float:
+        return TAIL * math.sqrt(max(self.variances))
 
 
 @dataclass(frozen=True)
@@ -75,8 +101,8 @@ class MaternProfile(Profile):
         peak = (2 * np.pi / nu) ** half * scipy.special.poch(nu, half)
         return peak * np.exp(-(nu + half) * np.log1p(2 * np.pi**2 / nu * k * k))
 
-    def mixture(self) -> tuple[np.ndarray, np.ndarray]:
-        weights, t = gamma_rule(self.nu)
+    def mixture(self, highest: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        weights, t = gamma_rule(self.nu, below=-math.log1p(2 * (np.pi * highest) ** 2 / self.nu))
         return weights, t / self.nu
 
 
@@ -96,8 +122,10 @@ class RationalQuadraticProfile(Profile):
         with np.errstate(divide="ignore"):  # the tail is so heavy that zero frequency is infinite
             return scale / math.gamma(alpha) * 2 * (z / 2) ** order * scipy.special.kv(order, z)
 
-    def mixture(self) -> tuple[np.ndarray, np.ndarray]:
-        weights, t = gamma_rule(self.alpha)
+    def mixture(self, highest: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        peak = min(np.pi * math.sqrt(2 * self.alpha) * highest, _underflow(self.alpha))
+        below = -30 / max(self.alpha - self.ndim / 2, 1)
+        weights, t = gamma_rule(self.alpha, below, peak, floor=-120.0)
         return weights, self.alpha / t
 
 
@@ -119,8 +147,7 @@ class SphericalProfile(Profile):
             wave, closed = np.cos, 3 / far**2 + 6 * (1 - np.cos(far) - far * np.sin(far)) / far**4
         else:
             j0, j1 = scipy.special.j0(far), scipy.special.j1(far)
-            struve = j1 * scipy.special.struve(0, far) - j0 * scipy.special.struve(1, far)
-            area = far * j0 + np.pi * far / 2 * struve  # the integral of J0 from 0 to w
+            area = _integral_of_j0(far, j0, j1)
             closed = 3 * np.pi * (area / far**3 + 3 * (area - far * j0 - far**2 * j1) / far**5)
             wave = scipy.special.j0
         r, weights = scipy.special.roots_sh_legendre(12)
@@ -142,20 +169,21 @@ class PowerLawProfile(Profile):
 
     def correlation(self, r: np.ndarray) -> np.ndarray:
         weights, variances = self.mixture()
-        return through_table(lambda r: _sum_of_gaussians(weights, variances, r), r)
+        return through_table(lambda r: sum_of_gaussians(weights, variances, r), r)
 
     def density(self, k: np.ndarray) -> np.ndarray:
         shape = (1 + k * k) ** (-self.slope / 2) * np.exp(-((k * self.inner) ** 2))
         return shape / self._components()[0].sum()
 
-    def mixture(self) -> tuple[np.ndarray, np.ndarray]:
-        masses, widths = self._components()
+    def mixture(self, highest: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        masses, widths = self._components(highest)
         return masses / masses.sum(), widths / (2 * np.pi**2)
 
-    def _components(self) -> tuple[np.ndarray, np.ndarray]:
+    def _components(self, highest: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The integral and the width b of each exp(-b k²) in the unnormalised density."""
         # The narrowest components have little weight but much mass, so the rule must go further.
-        weights, t = gamma_rule(self.slope / 2, below=2 * math.log(min(self.inner, 1.0)))
+        below = 2 * math.log(min(self.inner, 1 / (1 + highest)))
+        weights, t = gamma_rule(self.slope / 2, below)
         widths = t + self.inner**2
         return weights * (np.pi / widths) ** (self.ndim / 2), widths
 
@@ -178,38 +206,32 @@ class VonKarmanProfile(Profile):
         matern, length = self._matern
         return length**self.ndim * matern.density(k * length)
 
-    def mixture(self) -> tuple[np.ndarray, np.ndarray]:
+    def mixture(self, highest: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         matern, length = self._matern
-        weights, variances = matern.mixture()
+        weights, variances = matern.mixture(highest * length)
         return weights, variances * length**2
 
 
-def gamma_rule(shape: float, below: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-    """Weights and nodes for a mean over t ~ Gamma(shape), by the trapezoid rule in log t.
-
-    `below` moves the lower end of log t further out.
-    """
-    step = min(0.2, 0.4 / math.sqrt(shape))
-    spread = 9 / math.sqrt(shape)
-    lowest = max(-spread - 40 / shape + below, -600.0)
-    u = step * np.arange(math.floor(lowest / step), math.log1p(spread + 45 / shape) / step + 1)
-    weights = np.exp(shape * (u - np.expm1(u)))
-    weights[0] /= -math.expm1(-shape * step)  # all nodes below the first, a geometric series
-    return weights / weights.sum(), shape * np.exp(u)
+def _integral_of_j0(w: np.ndarray, j0: np.ndarray, j1: np.ndarray) -> np.ndarray:
+    """From 0 to w. Struve's functions are slow, so far out the asymptotic series serves."""
+    x = 1 / (w * w)
+    area = np.array(1 + j1 * (1 - x * (1 - x * (9 - 225 * x))) - j0 / w * (1 - x * (3 - 45 * x)))
+    w, j0, j1 = (np.asarray(values)[x > 1e-5] for values in (w, j0, j1))
+    struve = j1 * scipy.special.struve(0, w) - j0 * scipy.special.struve(1, w)
+    area[x > 1e-5] = w * j0 + np.pi * w / 2 * struve
+    return area
 
 
-def _sum_of_gaussians(weights: np.ndarray, variances: np.ndarray, r: np.ndarray) -> np.ndarray:
-    squares, result = np.ravel(r) ** 2, np.empty(np.size(r))
-    for block in blocks(len(squares), len(weights)):
-        result[block] = np.exp(np.multiply.outer(squares[block], -0.5 / variances)) @ weights
-    return result.reshape(np.shape(r))
+def _underflow(order: float) -> float:
+    """Half of the z at which z^order K(order, z) has underflowed."""
+    return 400 + 30 * math.sqrt(order)
 
 
 def _bessel_shape(order: float, z: np.ndarray) -> np.ndarray:
     """z^order K(order, z), scaled to be one at zero."""
     if order > _LARGEST_BESSEL_ORDER:
-        weights, t = gamma_rule(order)
-        return _sum_of_gaussians(weights, 2 * t, z)
+        weights, t = gamma_rule(order, above=min(np.max(z, initial=0) / 2, _underflow(order)))
+        return sum_of_gaussians(weights, 2 * t, z)
     z = np.minimum(z, 2000.0)
     with np.errstate(invalid="ignore", over="ignore"):
         shape = 2 / math.gamma(order) * (z / 2) ** order * scipy.special.kv(order, z)

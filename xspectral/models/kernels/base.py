@@ -4,18 +4,29 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
+from xspectral.errors import SpectralError, warn_accuracy
 from xspectral.grid.grid import Grid
+from xspectral.numerics.blur import Blur
+from xspectral.numerics.folding import lattice_sum
 
 #: One array for each axis of a kernel's grid, in the grid's order.
 PerAxis: TypeAlias = Sequence[np.ndarray]
 
+Blurs: TypeAlias = Sequence[Blur]
+#: Sums a density per cell over its aliases, at frequencies in cycles per cell, under these blurs.
+Banded: TypeAlias = Callable[[PerAxis, Blurs], np.ndarray]
+
+#: How far a Fourier series may fall below its peak and keep eight digits.
+HEADROOM = 1e7
+
 _MOST_PROBED_LAGS = 2**22
+_MOST_SUMMED_LAGS = 2**27
 
 
 @dataclass(frozen=True)
@@ -34,7 +45,15 @@ class Kernel(ABC):
 
     def folded(self, frequencies: PerAxis) -> np.ndarray:
         """The density summed over its aliases, on the outer product of 1-D frequencies."""
-        raise NotImplementedError
+        short, banded = self.halves(HEADROOM)
+        return self._fold(frequencies, short, banded, [Blur()] * len(self.grid)).clip(0)
+
+    def halves(self, headroom: float) -> tuple[Kernel | None, Banded | None]:
+        """This kernel as the sum of one of short reach, and of one with few aliases.
+
+        The first one's density should peak within `headroom` times the least folded value.
+        """
+        return self, None
 
     def on_lattice(self, offsets: PerAxis) -> np.ndarray:
         """The covariance on the outer product of 1-D lags, counted in whole cells."""
@@ -80,6 +99,37 @@ class Kernel(ABC):
             extent = np.where(unsure, 2 * extent, extent)
             if not unsure.any() or math.prod(2 * extent + 1) > _MOST_PROBED_LAGS:
                 return tuple(np.where(unsure, math.inf, reach + 0.5).tolist())
+
+    def cycles(self, frequencies: PerAxis) -> list[np.ndarray]:
+        """Frequencies in cycles per cell, moved to within ±½."""
+        cycles = (np.asarray(f) * h for f, h in zip(frequencies, self.grid.steps, strict=True))
+        return [f - np.rint(f) for f in cycles]
+
+    def _fold(
+        self, frequencies: PerAxis, short: Kernel | None, banded: Banded | None, blurs: Blurs
+    ) -> np.ndarray:
+        cycles = self.cycles(frequencies)
+        total = banded(cycles, blurs) if banded else np.zeros(tuple(map(len, cycles)))
+        if short is not None and short.variance:
+            total += lattice_sum(short.on_lattice, short._summed_lags(), cycles, short.even)
+        total *= self.grid.cell
+        return total
+
+    def _summed_lags(self) -> list[int]:
+        """How far along each axis the covariance counts in a Fourier series."""
+        for level in (1e-16, 1e-13, 1e-10, 1e-7, 1e-4):
+            reach = self.reach(level * abs(self.variance))
+            if math.prod(cells + 1 for cells in reach) <= _MOST_SUMMED_LAGS:
+                if level > 1e-10:
+                    warn_accuracy(
+                        f"The covariance falls slowly, so it is cut off at {level:.0e} of the "
+                        "variance to fold its density. A built-in model is exact at any length."
+                    )
+                return [math.floor(cells) for cells in reach]
+        raise SpectralError(
+            f"The covariance along {self.grid.dims} falls too slowly for its density to be folded. "
+            "Give the density itself with xs.FromDensity, or use a built-in model."
+        )
 
 
 def along(kernel: Kernel, grid: Grid, values: PerAxis) -> list[np.ndarray]:

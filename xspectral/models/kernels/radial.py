@@ -1,11 +1,17 @@
 """A profile, stretched and turned."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xspectral.models.kernels.base import Kernel, PerAxis
-from xspectral.numerics.profiles import Profile
+from xspectral.models.kernels.base import Banded, Blurs, Kernel, PerAxis
+from xspectral.numerics.blur import Blur
+from xspectral.numerics.folding import folded_gaussians, norm, radial_alias_sum, sum_of_products
+from xspectral.numerics.profiles import Profile, RationalQuadraticProfile
+from xspectral.numerics.splitting import split
+
+# A Gaussian of less variance, in cells, is zero at every lag but the first.
+_WHITE = 0.01
 
 
 @dataclass(frozen=True)
@@ -17,24 +23,73 @@ class Radial(Kernel):
     metric: tuple[tuple[float, ...], ...]
 
     def covariance(self, lags: PerAxis) -> np.ndarray:
-        return self.level * self.profile.correlation(_norm(np.array(self.metric), lags))
+        return self.level * self.profile.correlation(norm(np.array(self.metric), lags))
 
     def density(self, frequencies: PerAxis) -> np.ndarray:
         dual = np.linalg.inv(self.metric).T
         volume = abs(np.linalg.det(dual))
-        return self.level * volume * self.profile.density(_norm(dual, frequencies))
+        return self.level * volume * self.profile.density(norm(dual, frequencies))
 
     @property
     def even(self) -> bool:
-        return np.count_nonzero(self.metric) == len(self.grid)
+        return bool(np.count_nonzero(self.metric) == len(self.grid))
 
     def reach(self, level: float) -> tuple[float, ...]:
         radius = self.profile.reach(level / self.level) if self.level else 0.0
         half_widths = np.linalg.norm(np.linalg.inv(self.metric), axis=1)
         return tuple((radius * half_widths / self.grid.steps).tolist())
 
+    @property
+    def separable(self) -> bool:
+        """Whether this is a sum of Gaussians, each a product over the axes."""
+        return self.even and self.profile.mixture() is not None
 
-def _norm(matrix: np.ndarray, vector: PerAxis) -> np.ndarray:
-    # Zeros are passed over, so that open grids stay one-dimensional until the last sum.
-    rows = (sum(a * x for a, x in zip(row, vector, strict=True) if a) for row in matrix)
-    return np.asarray(np.sqrt(sum(row * row for row in rows)))
+    def gaussians(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The weights of a `separable` kernel, and for each axis their variances in cells."""
+        cells = np.linalg.norm(self._dual, axis=0)
+        mixture = self.profile.mixture(float(np.linalg.norm(self._dual)))
+        assert mixture is not None
+        weights, variances = (values[mixture[0] > 0] for values in mixture)
+        return self.level * weights, [variances * length**2 for length in cells]
+
+    def folded(self, frequencies: PerAxis) -> np.ndarray:
+        if self.separable:
+            return self.folded_under(frequencies, [Blur()] * len(self.grid))
+        return self.mend_origin(super().folded(frequencies), frequencies)
+
+    def folded_under(self, frequencies: PerAxis, blurs: Blurs) -> np.ndarray:
+        """The folded density of a `separable` kernel that is blurred first."""
+        weights, variances = self.gaussians()
+        white = np.max(variances, axis=0) < _WHITE
+        if white.any() and not any(blurs):
+            weights = np.append(weights[~white], weights[white].sum())
+            variances = [np.append(v[~white], _WHITE) for v in variances]
+        tables = list(map(folded_gaussians, variances, self.cycles(frequencies), blurs))
+        return self.mend_origin(sum_of_products(self.grid.cell * weights, tables), frequencies)
+
+    def mend_origin(self, folded: np.ndarray, frequencies: PerAxis) -> np.ndarray:
+        """Add what a heavy tail has at zero frequency beyond the widest of its Gaussians."""
+        if isinstance(self.profile, RationalQuadraticProfile) and self.level:
+            weights, variances = self.profile.mixture(float(np.linalg.norm(self._dual)))
+            summed = weights @ (2 * np.pi * variances) ** (len(self.grid) / 2)
+            missing = max(self.profile.density(np.zeros(1))[0] - summed, 0)
+            origin = np.ix_(*(cycles == 0 for cycles in self.cycles(frequencies)))
+            folded[origin] += self.level * missing / abs(np.linalg.det(self.metric))
+        return folded
+
+    def halves(self, headroom: float) -> tuple[Kernel | None, Banded | None]:
+        dual = self._dual
+        parts = split(self.profile, dual, headroom)
+        short = parts.short and replace(self, profile=parts.short)
+
+        def banded(cycles: PerAxis, blurs: Blurs) -> np.ndarray:
+            assert parts.banded
+            total = radial_alias_sum(parts.banded, dual, parts.radius, cycles, blurs)
+            return self.level * abs(np.linalg.det(dual)) * total
+
+        return short, banded if parts.banded else None
+
+    @property
+    def _dual(self) -> np.ndarray:
+        """What takes a frequency in cycles per cell to the profile's own."""
+        return np.linalg.inv(np.array(self.metric) * self.grid.steps).T

@@ -1,0 +1,16 @@
+import pytest
+
+from xspectral.grid.axis import Axis
+from xspectral.grid.grid import Grid
+from xspectral.models.binding import bind
+
+
+@pytest.fixture(scope="session")
+def kernel_of():
+    """Binds a model to bare axes x, y, z, t with the given steps."""
+
+    def build(model, *steps):
+        grid = Grid(tuple(Axis(name, 64, step) for name, step in zip("xyzt", steps, strict=False)))
+        return bind(model._place(grid, take_all=True), grid, None)
+
+    return build

@@ -1,0 +1,135 @@
+"""Smoothing along one axis by a Gaussian and by boxes. Distances are in cells."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+#: A Gaussian is below 1e-17 of its peak past this many standard deviations.
+TAIL = 9.0
+
+
+@dataclass(frozen=True)
+class Blur:
+    """Convolution with a Gaussian of standard deviation `sigma`, and with `boxes` of full widths.
+
+    ``Blur()`` leaves a field as it is, and is false.
+    """
+
+    sigma: float = 0.0
+    boxes: tuple[float, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.sigma or self.boxes)
+
+    def then(self, other: Blur) -> Blur:
+        return Blur(math.hypot(self.sigma, other.sigma), self.boxes + other.boxes)
+
+    @property
+    def reach(self) -> float:
+        """The distance beyond which there is no weight."""
+        return TAIL * self.sigma + sum(self.boxes) / 2
+
+    @property
+    def variance(self) -> float:
+        """The second moment of the weights."""
+        return self.sigma**2 + sum(width**2 for width in self.boxes) / 12
+
+    def transfer(self, cycles: np.ndarray) -> np.ndarray:
+        """The gain at frequencies in cycles per cell."""
+        gaussian = np.exp(-2 * (np.pi * self.sigma * cycles) ** 2)
+        return math.prod((np.sinc(width * cycles) for width in self.boxes), start=gaussian)
+
+    def taps(self) -> np.ndarray:
+        """Weights on whole cells that sum to one, for a field that exists only on the lattice."""
+        half = math.floor(TAIL * self.sigma)
+        taps = np.exp(-0.5 * (np.arange(-half, half + 1) / (self.sigma or 1)) ** 2)
+        for width in self.boxes:
+            half = math.ceil(width / 2 - 0.5)
+            overlap = np.minimum(width / 2 + 0.5 - np.abs(np.arange(-half, half + 1)), 1)
+            taps = np.convolve(taps, overlap)
+        return taps / taps.sum()
+
+    def gaussians(self, variances: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """exp(-lag² / 2v), blurred, with a row for each variance v."""
+        total = variances + self.sigma**2
+        return np.sqrt(variances / total)[:, None] * self._boxed(np.sqrt(total), lags)
+
+    def weights(self, lags: np.ndarray) -> np.ndarray:
+        """The weight per cell at these distances."""
+        if not self.sigma:
+            return self._spline(lags)
+        bell = self._boxed(np.array([self.sigma]), lags.ravel())
+        return bell.reshape(lags.shape) / (self.sigma * math.sqrt(2 * math.pi))
+
+    def rule(self, lags: np.ndarray, order: int, levels: int) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes u and a matrix M such that ``M @ c(u)`` is the covariance c, blurred, at `lags`.
+
+        Gauss panels of `order` points shrink `levels` times toward the cusp at zero lag.
+        """
+        if not self:
+            return lags, np.eye(len(lags))
+        span = np.arange(-math.ceil(self.reach), math.ceil(self.reach) + 2)
+        graded = 3.0 ** -np.arange(1, levels + 1)
+        edges = [np.add.outer(np.unique(np.floor(lags)), span).ravel(), graded, -graded]
+        if self.sigma < 0.5:  # the weights have corners, or nearly so, within a cell
+            corners = np.add.outer(self._knots, self.sigma * np.array([-7, -4, -2, 0, 2, 4, 7]))
+            edges.append(np.add.outer(lags, corners).ravel())
+        cuts = np.unique(np.concatenate(edges).round(13))
+        middles, ordered = (cuts[1:] + cuts[:-1]) / 2, np.sort(lags)
+        first, last = (np.searchsorted(ordered, middles + side * self.reach) for side in (-1, 1))
+        starts, widths = cuts[:-1][first < last, None], np.diff(cuts)[first < last, None]
+        points, weights = gauss_rule(order)
+        nodes = (starts + widths * points).ravel()
+        distances = lags[:, None] - nodes
+        matrix, near = np.zeros(distances.shape), np.abs(distances) < self.reach
+        distinct, index = np.unique(np.abs(distances[near]).round(13), return_inverse=True)
+        matrix[near] = self.weights(distinct)[index]
+        return nodes, matrix * (widths * weights).ravel()
+
+    @property
+    def _knots(self) -> np.ndarray:
+        ends = itertools.product(*((-width / 2, width / 2) for width in self.boxes))
+        return np.unique([sum(end) for end in ends])
+
+    def _spline(self, lags: np.ndarray) -> np.ndarray:
+        """The boxes convolved with each other: differences of a truncated power."""
+        degree, total = len(self.boxes) - 1, np.zeros(lags.shape)
+        for signs in itertools.product((-1, 1), repeat=len(self.boxes)):
+            inside = np.dot(signs, self.boxes) / 2 - np.abs(lags)
+            total += math.prod(signs) * np.where(inside > 0, inside**degree, 0)
+        return total / (math.factorial(degree) * math.prod(self.boxes))
+
+    def _boxed(self, sigmas: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """exp(-lag² / 2σ²) convolved with the boxes, with a row for each σ."""
+        if not self.boxes:
+            return np.exp(-0.5 * np.minimum(np.abs(lags) / sigmas[:, None], 38) ** 2)
+        knots, result = self._knots, np.zeros((len(sigmas), len(lags)))
+        gap = (np.abs(lags) - knots[-1]) / sigmas[:, None]
+        wide = sigmas[:, None] > 2 * np.diff(knots).max()
+        for chosen, order in ((wide, 6), (~wide, 48)):
+            rows, columns = np.nonzero(chosen & (gap < TAIL))
+            sigma, lag = sigmas[rows, None], lags[columns, None]
+            points, weights = gauss_rule(order)
+            for start, stop in itertools.pairwise(knots):
+                if order == 6:
+                    low, high = (start - lag) / sigma, (stop - lag) / sigma
+                    spline, width = self._spline(start + (stop - start) * points), stop - start
+                else:  # only the stretch under the bell, which may be far shorter than the piece
+                    low, high = (np.clip((end - lag) / sigma, -TAIL, TAIL) for end in (start, stop))
+                    spline = self._spline(lag + sigma * (low + (high - low) * points))
+                    width = ((high - low) * sigma)[:, 0]
+                bell = np.exp(-0.5 * (low + (high - low) * points) ** 2)
+                result[rows, columns] += width * ((bell * spline) @ weights)
+        return result
+
+
+@functools.cache
+def gauss_rule(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre points and weights on [0, 1]."""
+    return scipy.special.roots_sh_legendre(order)

@@ -1,0 +1,112 @@
+"""Split a profile into a part of short reach and a part of narrow band, as Ewald did.
+
+The first folds as a short Fourier series and the second as a sum over a few aliases. `dual` takes
+frequencies in cycles per cell to the profile's own.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from xspectral.errors import warn_accuracy
+from xspectral.numerics.blur import TAIL
+from xspectral.numerics.folding import covering_radius
+from xspectral.numerics.interpolation import LogTable
+from xspectral.numerics.profiles import MaternProfile, MixtureProfile, Profile, SphericalProfile
+
+# Aliases below this share of the least folded value are left out.
+_NEGLIGIBLE = 1e-10
+_MOST_MIXTURE_LAGS = 2**19
+# By dimension: the lags in one orthant that a spherical model may have, the aliases that are
+# summed past that, and the relative error which then remains.
+_SPHERICAL = {1: (3e3, 200, 0.0), 2: (4e7, 6, 1e-4), 3: (1e8, 3, 1e-2)}
+
+
+@dataclass(frozen=True)
+class Split:
+    """A profile as the sum of `short`, and of `banded`, a density that ends at `radius`."""
+
+    short: Profile | None = None
+    banded: Callable[[np.ndarray], np.ndarray] | None = None
+    radius: float = 0.0
+
+
+def split(profile: Profile, dual: np.ndarray, headroom: float) -> Split:
+    """Split any profile, by the way that suits it."""
+    if isinstance(profile, SphericalProfile):
+        return _split_spherical(profile, dual, headroom)
+    if profile.mixture() is not None:
+        return _split_mixture(profile, dual, headroom)
+    return Split(profile)
+
+
+def _split_mixture(profile: Profile, dual: np.ndarray, headroom: float) -> Split:
+    """Split a sum of Gaussians by their widths.
+
+    A Fourier series loses digits where it is far below its peak, so the peak of the short part
+    stays within `headroom` times the least folded value.
+    """
+    ndim, farthest = profile.ndim, covering_radius(dual)
+    mixture = profile.mixture(float(np.linalg.norm(dual)))
+    assert mixture is not None
+    weights, variances = (x[np.argsort(mixture[1])] for x in mixture)
+    weights, variances = weights[weights > 0], variances[weights > 0]
+    peaks = np.log(weights) + ndim / 2 * np.log(2 * np.pi * variances)
+    rates = 2 * np.pi**2 * variances
+    least = max(float(scipy.special.logsumexp(peaks - rates * farthest**2)), -750.0)
+
+    balanced = 2 / abs(np.linalg.det(dual)) ** (1 / ndim)
+    wide = (np.sqrt(variances) > balanced) | (_box(variances, dual) > _MOST_MIXTURE_LAGS)
+    wide |= np.logaddexp.accumulate(peaks) > least + math.log(headroom)
+    short = MixtureProfile(ndim, tuple(weights[~wide]), tuple(variances[~wide]))
+    if not wide.any():
+        return Split(short)
+    peaks, rates = peaks[wide], rates[wide]
+    radius = math.sqrt(np.max((peaks - least - math.log(_NEGLIGIBLE)).clip(1) / rates))
+
+    def logarithm(k: np.ndarray) -> np.ndarray:
+        exponents = peaks - np.multiply.outer(k * k, rates)
+        top = exponents.max(-1)
+        return top + np.log(np.exp((exponents - top[:, None]).clip(-700)).sum(-1))
+
+    lowest = max(1e-5 / math.sqrt(rates.max()), 1e-12 * min(radius, 1))
+    table = LogTable.within(logarithm, lowest, radius, 1e-9, 2**16) if len(peaks) > 1 else None
+    look_up = table or logarithm
+    return Split(short if short.weights else None, lambda k: np.exp(look_up(k)), radius)
+
+
+def _split_spherical(profile: SphericalProfile, dual: np.ndarray, headroom: float) -> Split:
+    """The whole of a spherical profile is short, unless its range is very many cells."""
+    most_lags, aliases, error = _SPHERICAL[profile.ndim]
+    cells = np.linalg.norm(dual, axis=0)
+    if np.prod(cells + 1) <= most_lags:
+        return Split(profile)
+    if error:
+        warn_accuracy(
+            f"A spherical model with a range of {cells.max():.0f} cells has ripples in its far "
+            f"aliases, which are averaged: the folded density may be off by {error:.0e} of its "
+            "value. xs.Exponential is as rough, and exact at any length."
+        )
+    # An exponential of length 2/3 has the same cusp, and so the same far aliases on average.
+    weights, variances = MaternProfile(profile.ndim, 0.5).mixture(float(np.linalg.norm(dual)))
+    twin = MixtureProfile(profile.ndim, tuple(weights), tuple(variances * 4 / 9))
+    parts = _split_mixture(twin, dual, headroom)
+
+    def banded(k: np.ndarray) -> np.ndarray:
+        exponential = (2 / 3) ** profile.ndim * MaternProfile(profile.ndim, 0.5).density(2 / 3 * k)
+        values, near = profile.density(k) - exponential, k < parts.radius
+        if parts.banded:
+            values[near] += parts.banded(k[near])
+        return values
+
+    radius = aliases * abs(np.linalg.det(dual)) ** (1 / profile.ndim)
+    return Split(parts.short, banded, max(radius, parts.radius))
+
+
+def _box(variances: np.ndarray, dual: np.ndarray) -> np.ndarray:
+    """How many lags lie in the box that holds each Gaussian."""
+    sides = 2 * TAIL * np.sqrt(variances.clip(max=1e30))[:, None] * np.linalg.norm(dual, axis=0)
+    return np.prod(sides + 1, axis=1)
