@@ -1,5 +1,33 @@
-"""Accessor methods: spectra."""
+"""Accessor methods: transforms, spectra and what is read from them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import xarray as xr
+
+from xspectral.accessor.binding import method
+from xspectral.accessor.datasets import map_fields
+from xspectral.analysis.labels import DIAGNOSTICS
+from xspectral.analysis.multitaper import multitaper
+from xspectral.analysis.periodogram import periodogram
+from xspectral.analysis.welch import welch
+
+
+def _map_with_diagnostics(
+    operation: Callable[..., Any], dataset: xr.Dataset, options: dict[str, Any]
+) -> Any:
+    """The variables of a Dataset share their coordinates, so each one's own get its name."""
+
+    @functools.wraps(operation)
+    def named(field: xr.DataArray, **options: Any) -> Any:
+        result = operation(field, **options)
+        return result.rename({n: f"{field.name}_{n}" for n in DIAGNOSTICS if n in result.coords})
+
+    return map_fields(named, dataset, options)
 
 
 class SpectraMethods:
-    pass
+    periodogram = method(periodogram)
+    welch = method(welch, _map_with_diagnostics)
+    multitaper = method(multitaper, _map_with_diagnostics)

@@ -16,6 +16,7 @@ from xspectral.grid.reading import kind_of
 from xspectral.grid.units import Unit, unit_of
 
 FORMAT = 1
+DIAGNOSTICS = ("valid_fraction", "variance_left_out")
 _AXIS_FIELDS = ("name", "size", "step", "start", "kind", "calendar", "periodic")
 
 
@@ -38,7 +39,7 @@ def label_spectrum(
     if kind == "density" and unit is not None:
         unit = unit / frequencies.cell_unit
     layout = {
-        "axes": [_axis_record(*pair) for pair in zip(frequencies.grid, frequencies.scaled)],  # noqa: B905
+        "axes": list(map(_axis_record, frequencies.grid, frequencies.scaled)),
         "radius": frequencies.grid.radius,
         "shape": frequencies.shape,
         "onesided": frequencies.onesided,
@@ -56,6 +57,21 @@ def label_lags(
 ) -> xr.DataArray:
     """Label values on `lags.dims`. They are in `unit`, by default the square of the source's."""
     return _described(values, source, lags.coords(), title, unit or squared_unit(source))
+
+
+def with_diagnostic(
+    result: xr.DataArray, name: str, values: xr.DataArray, title: str, unit: Unit | None
+) -> xr.DataArray:
+    """Attach one number per slice as a coordinate: an attribute could not stay lazy."""
+    attrs = {"long_name": title} | ({} if unit is None else {"units": str(unit)})
+    return result.assign_coords({name: xr.Variable(values.dims, values.data, attrs)})
+
+
+def diagnostic(spectrum: xr.DataArray, name: str) -> xr.Variable | None:
+    """One of the `DIAGNOSTICS`. In a Dataset each has its variable's name in front."""
+    coords = spectrum.coords.variables
+    owner = str(spectrum.name).removesuffix("_coherence")
+    return coords.get(f"{owner}_{name}", coords.get(name))
 
 
 def squared_unit(source: xr.DataArray) -> Unit | None:

@@ -37,20 +37,25 @@ def merged(array: LazyArray, axes: Sequence[int], growth: float = 1.0) -> LazyAr
 def fitted_chunks(chunks: Chunks, fixed: Mapping[int, tuple[int, ...]], item: float) -> Chunks:
     """`chunks` with the `fixed` ones put in, and the others split until a chunk fits.
 
-    `item` is the bytes per value. Leading axes are split first, which keeps rows contiguous, and
-    existing boundaries are kept, so that no more data moves than has to.
+    `item` is the bytes per value. Leading axes are split first, which keeps rows contiguous.
     """
     result = [fixed.get(axis, sizes) for axis, sizes in enumerate(chunks)]
     for axis, sizes in enumerate(chunks):
         size = math.prod(map(max, result)) * item
         if axis not in fixed and size > chunk_bytes():
             longest = max(1, int(max(sizes) * chunk_bytes() / size))
-            result[axis] = tuple(part for whole in sizes for part in even_parts(whole, longest))
+            result[axis] = regular(sum(sizes), _part_of(max(sizes), longest))
     return tuple(result)
 
 
-def even_parts(total: int, longest: int) -> tuple[int, ...]:
-    """The fewest nearly equal sizes, none above `longest`, that add up to `total`."""
-    count = max(1, -(-total // longest))
-    size, larger = divmod(total, count)
-    return (size + 1,) * larger + (size,) * (count - larger)
+def regular(total: int, size: int) -> tuple[int, ...]:
+    """Chunks of one size, and what is left at the end. Zarr stores no other kind."""
+    count, rest = divmod(total, size)
+    return (size,) * count + (rest,) * bool(rest)
+
+
+def _part_of(size: int, longest: int) -> int:
+    """A size up to `longest`; if possible a divisor, which keeps the existing boundaries."""
+    fewest = -(-size // longest)
+    count = next((n for n in range(fewest, fewest * 3 // 2 + 1) if size % n == 0), fewest)
+    return -(-size // count)

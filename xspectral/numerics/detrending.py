@@ -1,0 +1,102 @@
+"""Fit a constant or a plane to the valid points, from sums that add up over pieces of a record."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xspectral.errors import SpectralError
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The trends on the last axes of an array: a constant and, if `linear`, a slope along each.
+
+    `ramps` are the positions, which run from -1/2 to 1/2 over the whole record.
+    """
+
+    ramps: tuple[np.ndarray, ...]
+    linear: bool
+
+    @classmethod
+    def over(cls, shape: Sequence[int], linear: bool, part: Sequence[slice] = ()) -> "Plane":
+        """The trends of a record of this shape, on a part of its leading axes."""
+        cuts = [*part, *[slice(None)] * (len(shape) - len(part))]
+        ramps = (
+            (np.arange(*cut.indices(size)) - (size - 1) / 2) / size
+            for size, cut in zip(shape, cuts, strict=True)
+        )
+        return cls(tuple(ramps), linear)
+
+    def moments(self, values: np.ndarray) -> np.ndarray:
+        """The sum of the values times each trend, in double precision, along a new last axis."""
+        axes = range(-len(self.ramps), 0)
+        dtype = np.result_type(values.dtype, np.float64)
+        with np.errstate(
+            invalid="ignore", over="ignore"
+        ):  # the caller looks for what is not finite
+            if not self.linear:
+                return values.sum(tuple(axes), dtype)[..., None]
+            margins = [values.sum(tuple(set(axes) - {axis}), dtype) for axis in axes]
+            slopes = map(np.einsum, ["...i,i"] * len(axes), margins, self.ramps)
+            return np.stack([margins[0].sum(-1), *slopes], axis=-1)
+
+    def gram(self, valid: np.ndarray | None) -> np.ndarray:
+        """The sums of the products of the trends over the valid points, by default all."""
+        if valid is not None:
+            terms = [valid, *(valid * ramp for ramp in self._broadcast_ramps())]
+            return np.stack([self.moments(term) for term in terms], axis=-1)
+        ramps = self.ramps if self.linear else ()
+        means = np.array([1.0, *(ramp.mean() for ramp in ramps)])
+        spread = np.diag([0.0, *(ramp.var() for ramp in ramps)])
+        return (np.outer(means, means) + spread) * np.prod([len(ramp) for ramp in self.ramps])
+
+    def residual(self, values: np.ndarray, coefficients: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """A new array of the values less the trend."""
+        terms = np.moveaxis(coefficients, -1, 0)[(..., *[None] * len(self.ramps))]
+        slopes = [
+            term * ramp for term, ramp in zip(terms[1:], self._broadcast_ramps(), strict=True)
+        ]
+        # The constant joins the first slope, and each term stays as small as its own axis.
+        first = terms[0] + slopes[0] if slopes else terms[0]
+        result = np.subtract(values, first.astype(dtype), dtype=dtype)
+        for slope in slopes[1:]:
+            result -= slope.astype(dtype)
+        return result
+
+    def _broadcast_ramps(self) -> Sequence[np.ndarray]:
+        return np.ix_(*self.ramps) if self.linear else ()
+
+
+def solve_trend(gram: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """The least-squares coefficients. Where too few points fix them, any choice fits as well."""
+    if gram.shape[-1] == 1:
+        return moments / np.maximum(gram[..., 0], 1)
+    return np.einsum("...ij,...j", np.linalg.pinv(gram, 1e-14, hermitian=True), moments)
+
+
+def valid_points(signals: Sequence[np.ndarray], skipna: bool) -> np.ndarray | None:
+    """Where no signal has a gap, or None for everywhere. Without `skipna`, NaN is left to spread."""
+    valid = np.isfinite(signals[0])
+    for signal in signals[1:]:
+        valid &= np.isfinite(signal)
+    if valid.all():
+        return None
+    if any(np.isinf(signal).any() for signal in signals):
+        raise SpectralError(
+            "The data has infinite values, and these have no spectrum. Make them gaps with "
+            ".where(np.isfinite(data))."
+        )
+    return valid if skipna else None
+
+
+def filled(values: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
+    """The values with zero in the gaps."""
+    return values if valid is None else np.where(valid, values, 0)
+
+
+def working_dtype(*dtypes: np.dtype) -> np.dtype:
+    """Single precision where every input has it, and otherwise double."""
+    single = all(dtype.kind in "fc" and np.finfo(dtype).bits <= 32 for dtype in dtypes)
+    real = np.float32 if single else np.float64
+    return np.result_type(real, np.complex64 if any(d.kind == "c" for d in dtypes) else real)
