@@ -5,9 +5,11 @@ from xspectral._version import __version__
 from xspectral.errors import AccuracyWarning, SpectralError
 from xspectral.models.autoregressive import AutoRegressive
 from xspectral.models.base import Model
+from xspectral.models.beams import GaussianBeam, KernelBeam, TopHatBeam
 from xspectral.models.classical import Exponential, Gaussian, Matern, RationalQuadratic, Spherical
 from xspectral.models.from_json import model_from_json
 from xspectral.models.noise import Nugget, WhiteNoise
+from xspectral.models.observed import Observed
 from xspectral.models.power_law import PowerLaw
 
 __all__ = [
@@ -15,13 +17,17 @@ __all__ = [
     "AutoRegressive",
     "Exponential",
     "Gaussian",
+    "GaussianBeam",
+    "KernelBeam",
     "Matern",
     "Model",
     "Nugget",
+    "Observed",
     "PowerLaw",
     "RationalQuadratic",
     "SpectralError",
     "Spherical",
+    "TopHatBeam",
     "WhiteNoise",
     "__version__",
     "model_from_json",

@@ -33,13 +33,7 @@ class Sum(Model):
         return (leaf for term in self.terms for leaf in term._leaves())
 
     def _place(self, grid: Grid, *, take_all: bool) -> Self:
-        placed: dict[int, Model] = {}
-        for index, term in _by_precedence(self.terms):
-            # A term with nothing to go by, such as a nugget, follows the others.
-            follows = bool(placed) and _precedence(term) == _NO_CLUE
-            taken = grid.select(dim for model in placed.values() for dim in model._dims)
-            placed[index] = term._place(taken if follows else grid, take_all=take_all or follows)
-        return type(self)(tuple(placed[index] for index in sorted(placed)))
+        return type(self)(place_terms(self.terms, grid, take_all=take_all))
 
     def _kernel(self, grid: Grid, unit: Unit | None) -> Kernel:
         return KernelSum(grid, tuple(kernel_across(term, grid, unit) for term in self.terms))
@@ -111,6 +105,16 @@ class Scaled(Model):
 
     def _kernel(self, grid: Grid, unit: Unit | None) -> Kernel:
         return KernelProduct(grid, (self.model._kernel(grid, unit),), self.factor)
+
+
+def place_terms(terms: tuple[Model, ...], grid: Grid, *, take_all: bool) -> tuple[Model, ...]:
+    """Place the terms of a sum. One with nothing to go by, such as a nugget, follows the others."""
+    placed: dict[int, Model] = {}
+    for index, term in _by_precedence(terms):
+        follows = bool(placed) and _precedence(term) == _NO_CLUE
+        taken = grid.select(dim for model in placed.values() for dim in model._dims)
+        placed[index] = term._place(taken if follows else grid, take_all=take_all or follows)
+    return tuple(placed[index] for index in sorted(placed))
 
 
 def kernel_across(model: Model, grid: Grid, unit: Unit | None) -> Kernel:

@@ -16,9 +16,8 @@ from xspectral.grid.axis import Axis
 from xspectral.grid.grid import Grid
 from xspectral.grid.quantity import Amount, Quantity
 from xspectral.grid.units import Unit
-from xspectral.models import parameters
 from xspectral.models.choosing import check_present, choose_dims
-from xspectral.models.declared import Declared, parameter
+from xspectral.models.declared import Declared, OnDimensions
 from xspectral.models.kernels.base import Kernel
 
 
@@ -124,23 +123,10 @@ class Model(Declared, ABC):
 
 
 @dataclass(frozen=True, repr=False)
-class Leaf(Model):
+class Leaf(Model, OnDimensions):
     """A model that is not made of others. `dims` ties it to dimensions."""
 
     _abstract = True
-
-    dims: Any = parameter(parameters.dimensions, kw_only=True)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for name, value in super()._given().items():
-            if isinstance(value, parameters.ByName):
-                if self.dims and set(self.dims) != set(value):
-                    raise SpectralError(
-                        f"{name} is given for {tuple(value)}, but the model is on {self.dims}. "
-                        "Name the same dimensions in both, or leave dims= out."
-                    )
-                object.__setattr__(self, "dims", tuple(value))
 
     @property
     def _variance(self) -> Amount | None:
@@ -153,11 +139,6 @@ class Leaf(Model):
 
     def _length_along(self, dim: str) -> Amount | None:
         return self._length.get(dim) if isinstance(self._length, Mapping) else self._length
-
-    def _given(self) -> dict[str, Any]:
-        given = super()._given()
-        implied = any(isinstance(value, parameters.ByName) for value in given.values())
-        return {name: value for name, value in given.items() if name != "dims" or not implied}
 
     def _leaves(self) -> Iterator[Leaf]:
         yield self

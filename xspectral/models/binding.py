@@ -37,14 +37,16 @@ def place(model: Any, data: Data, dim: Dims, periodic: Periodic = None) -> tuple
 
 
 def bind(placed: Model, grid: Grid, unit: Unit | None) -> Kernel:
-    """The kernel of a placed model on its grid, for data in `unit`.
+    """The kernel of a placed model on its grid, for data in `unit`."""
+    return placed._kernel(geometry(placed, grid), unit or placed._unit)
 
-    Latitude and longitude are flat axes in degrees unless some length on them is in metres.
-    """
+
+def geometry(placed: Model, grid: Grid) -> Grid:
+    """The grid, with latitude and longitude flat unless some length on them is in metres."""
     angular = [axis.name for axis in grid if axis.kind in ANGULAR]
     on_sphere = any(
         dim in leaf.dims and is_metric(leaf._length_along(dim))
         for leaf in placed._leaves()
         for dim in angular
     )
-    return placed._kernel(grid if on_sphere else grid.flat(), unit or placed._unit)
+    return grid if on_sphere else grid.flat()

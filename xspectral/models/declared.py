@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 from xspectral.errors import SpectralError
 from xspectral.grid.quantity import Quantity
-from xspectral.models.parameters import Check
+from xspectral.models import parameters
 
 FORMAT_VERSION = 1
 
@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 DECLARED: dict[str, type[Declared]] = {}
 
 
-def parameter(check: Check, *, kw_only: bool = False) -> Any:
+def parameter(check: parameters.Check, *, kw_only: bool = False) -> Any:
     """A field that may be left unset, and otherwise passes through `check`."""
     return dataclasses.field(default=None, kw_only=kw_only, metadata={"check": check})
 
@@ -52,6 +52,31 @@ class Declared:
         fields = sorted(dataclasses.fields(self), key=lambda field: field.kw_only is True)
         values = ((field, getattr(self, field.name)) for field in fields)
         return {field.name: value for field, value in values if value is not field.default}
+
+
+@dataclass(frozen=True, repr=False)
+class OnDimensions(Declared):
+    """A value that `dims`, or a parameter given by dimension, ties to dimensions."""
+
+    _abstract = True
+
+    dims: Any = parameter(parameters.dimensions, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, value in super()._given().items():
+            if isinstance(value, parameters.ByName):
+                if self.dims and set(self.dims) != set(value):
+                    raise SpectralError(
+                        f"{name} is given for {tuple(value)}, but this is on {self.dims}. "
+                        "Name the same dimensions in both, or leave dims= out."
+                    )
+                object.__setattr__(self, "dims", tuple(value))
+
+    def _given(self) -> dict[str, Any]:
+        given = super()._given()
+        implied = any(isinstance(value, parameters.ByName) for value in given.values())
+        return {name: value for name, value in given.items() if name != "dims" or not implied}
 
 
 def _show(value: Any) -> str:

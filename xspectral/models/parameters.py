@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
+import numpy as np
+
 from xspectral.errors import SpectralError
 from xspectral.grid.quantity import Amount, Quantity, as_amount, magnitude
 from xspectral.grid.units import DEGREE, Unit
@@ -94,3 +96,25 @@ def dimensions(value: Any, name: str) -> tuple[str, ...]:
     if not (names and all(isinstance(n, str) for n in names) and len(set(names)) == len(names)):
         raise SpectralError(f"{name}={value!r:.80} must name one or more dimensions, each once.")
     return names
+
+
+def weights(value: Any, name: str) -> tuple[Any, ...]:
+    """An array of a beam's weights, as nested tuples."""
+    try:
+        array = np.asarray(value).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not (array.ndim and np.isfinite(array).all() and array.sum() > 1e-12 * np.abs(array).sum()):
+        raise SpectralError(
+            f"{name}={value!r:.80} is no beam. Give an array of finite real numbers whose sum is "
+            "above zero."
+        )
+    if any(size % 2 == 0 for size in array.shape):
+        raise SpectralError(
+            f"{name} of shape {array.shape} have no middle cell. Pad each axis to an odd length."
+        )
+    return _nested(array)
+
+
+def _nested(array: np.ndarray) -> tuple[Any, ...]:
+    return tuple(array.tolist() if array.ndim == 1 else map(_nested, array))

@@ -75,7 +75,7 @@ def lattice_sum(
 
 def alias_sum(
     density: Callable[[Vectors], np.ndarray],
-    limits: Sequence[float],
+    limits: np.ndarray,
     cycles: Vectors,
     blurs: Sequence[Blur],
 ) -> np.ndarray:
@@ -137,7 +137,7 @@ def norm(matrix: np.ndarray, vector: Vectors) -> np.ndarray:
     return np.asarray(np.sqrt(sum(row * row for row in rows)))
 
 
-def _aliases(limits: Sequence[float] | np.ndarray) -> np.ndarray:
+def _aliases(limits: np.ndarray) -> np.ndarray:
     counts = np.floor(np.asarray(limits) + 0.5).astype(int)
     return np.indices(tuple(2 * counts + 1)).reshape(len(counts), -1).T - counts
 
@@ -146,7 +146,7 @@ def _add_alias(
     total: np.ndarray,
     density: Callable[[Vectors], np.ndarray],
     shifted: Vectors,
-    limits: Sequence[float] | np.ndarray,
+    limits: np.ndarray,
     blurs: Sequence[Blur],
 ) -> None:
     within = [np.flatnonzero(np.abs(f) <= most) for f, most in zip(shifted, limits, strict=True)]

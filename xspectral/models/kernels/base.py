@@ -100,6 +100,11 @@ class Kernel(ABC):
             if not unsure.any() or math.prod(2 * extent + 1) > _MOST_PROBED_LAGS:
                 return tuple(np.where(unsure, math.inf, reach + 0.5).tolist())
 
+    def per_cell(self, cycles: PerAxis) -> np.ndarray:
+        """The density per cycle per cell, at such frequencies."""
+        steps = self.grid.steps
+        return self.density([f / h for f, h in zip(cycles, steps, strict=True)]) / self.grid.cell
+
     def cycles(self, frequencies: PerAxis) -> list[np.ndarray]:
         """Frequencies in cycles per cell, moved to within ±½."""
         cycles = (np.asarray(f) * h for f, h in zip(frequencies, self.grid.steps, strict=True))

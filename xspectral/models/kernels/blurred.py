@@ -1,0 +1,161 @@
+"""Continuous kernels under a beam or a cell average, on the plane and on the sphere."""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xspectral.errors import warn_accuracy
+from xspectral.models.kernels.base import Kernel, PerAxis
+from xspectral.models.kernels.radial import Radial
+from xspectral.models.kernels.sphere import Chordal, OnSphere
+from xspectral.numerics.blur import Blur
+from xspectral.numerics.folding import alias_sum, sum_of_products
+from xspectral.numerics.interpolation import Function
+from xspectral.numerics.profiles import SphericalProfile
+from xspectral.numerics.threads import blocks
+from xspectral.numerics.zonal_blur import blurred_on_sphere
+
+# By the number of blurred axes: lags in a block, Gauss points in a cell, and panels at the cusp.
+_QUADRATURE = {1: (256, 12, 20), 2: (128, 8, 8), 3: (32, 5, 5), 4: (8, 4, 3)}
+# Quadrature keeps fewer digits than a closed form, so its Fourier series may cancel less.
+_HEADROOM = 100.0
+# A Gaussian blur this wide, in cells, leaves only a few aliases of any density.
+_FEW_ALIASES = 0.7
+
+
+@dataclass(frozen=True)
+class Blurred(Kernel):
+    """A covariance convolved with one `Blur` along each axis, before it meets the lattice."""
+
+    kernel: Kernel
+    blurs: tuple[Blur, ...]
+
+    def density(self, frequencies: PerAxis) -> np.ndarray:
+        along = zip(self.blurs, frequencies, self.grid.steps, strict=True)
+        gains = (blur.transfer(f * step) for blur, f, step in along)
+        return math.prod(gains, start=self.kernel.density(frequencies))
+
+    def folded(self, frequencies: PerAxis) -> np.ndarray:
+        kernel, sigmas = self.kernel, np.array([blur.sigma for blur in self.blurs])
+        if isinstance(kernel, Radial) and kernel.separable:
+            folded = kernel.folded_under(frequencies, self.blurs)
+        elif sigmas.min() > _FEW_ALIASES:
+            limits = math.sqrt(sigmas @ sigmas / 4 + 2) / sigmas
+            folded = alias_sum(kernel.per_cell, limits, self.cycles(frequencies), self.blurs)
+            folded *= self.grid.cell
+        else:
+            short, banded = kernel.halves(_HEADROOM)
+            short = short and Blurred(self.grid, short, self.blurs)
+            folded = self._fold(frequencies, short, banded, self.blurs)
+            if isinstance(kernel, Radial):
+                folded = kernel.mend_origin(folded, frequencies)
+        # A box that acts once, as in a cross-covariance, has a gain of either sign.
+        squared = all(b.boxes.count(width) % 2 == 0 for b in self.blurs for width in b.boxes)
+        return folded.clip(0) if squared else folded
+
+    def on_lattice(self, offsets: PerAxis) -> np.ndarray:
+        lags = [np.abs(n) if self.even else np.asarray(n) for n in offsets]
+        distinct, index = zip(*(np.unique(n, return_inverse=True) for n in lags), strict=True)
+        kernel = self.kernel
+        if isinstance(kernel, Radial) and kernel.separable:
+            weights, variances = kernel.gaussians()
+            tables = list(map(Blur.gaussians, self.blurs, variances, distinct))
+            return sum_of_products(weights, [t[:, i] for t, i in zip(tables, index, strict=True)])
+        return self._by_quadrature(distinct)[np.ix_(*index)]
+
+    def covariance(self, lags: PerAxis) -> np.ndarray:
+        cells = [np.round(lag / step, 12) for lag, step in zip(lags, self.grid.steps, strict=True)]
+        distinct, index = zip(*(np.unique(n, return_inverse=True) for n in cells), strict=True)
+        shape = np.broadcast_shapes(*map(np.shape, cells))
+        if math.prod(map(len, distinct)) <= 2 ** (2 + len(cells)) * math.prod(shape):
+            where = tuple(i.reshape(np.shape(n)) for i, n in zip(index, cells, strict=True))
+            return np.asarray(self.on_lattice(distinct)[where])
+        # Scattered lags: their outer product would be far larger than they are.
+        points = [np.broadcast_to(lag, shape).ravel() for lag in lags]
+        parts = (self.covariance([p[few] for p in points]) for few in blocks(len(points[0]), 1, 2))
+        return np.concatenate(list(parts)).reshape(shape)
+
+    @property
+    def even(self) -> bool:
+        return self.kernel.even
+
+    @property
+    def from_density(self) -> bool:
+        return self.kernel.from_density
+
+    def reach(self, level: float) -> tuple[float, ...]:
+        sigmas = math.sqrt(2 * math.log(max(2 * self.kernel.variance / level, 1))) if level else 40
+        spread = (sigmas * blur.sigma + sum(blur.boxes) / 2 for blur in self.blurs)
+        return tuple(a + b for a, b in zip(self.kernel.reach(level / 2), spread, strict=True))
+
+    def _summed_lags(self) -> list[int]:
+        inner = self.kernel._summed_lags()
+        return [n + math.ceil(blur.reach) for n, blur in zip(inner, self.blurs, strict=True)]
+
+    def _by_quadrature(self, lags: PerAxis) -> np.ndarray:
+        size, order, levels = _QUADRATURE[min(sum(map(bool, self.blurs)), 4)]
+        if isinstance(self.kernel, Radial) and isinstance(self.kernel.profile, SphericalProfile):
+            size, order = size // 4, 3 * order  # no panel's edge follows the kink at its range
+        rules = [
+            [
+                (few, *blur.rule(n[few].astype(float), order, levels))
+                for few in blocks(len(n), 1, size)
+            ]
+            for n, blur in zip(lags, self.blurs, strict=True)
+        ]
+        result = np.zeros(tuple(map(len, lags)))
+        for block in itertools.product(*rules):
+            where, nodes, matrices = zip(*block, strict=True)
+            for slab in blocks(len(nodes[0]), math.prod(map(len, nodes[1:])), 2**20):
+                values = self.kernel.on_lattice([nodes[0][slab], *nodes[1:]])
+                for matrix in matrices[1:]:
+                    values = np.tensordot(values, matrix, (1, 1))
+                result[where] += np.tensordot(matrices[0][:, slab], values, 1)
+        return result
+
+
+@dataclass(frozen=True)
+class BlurredOnSphere(OnSphere):
+    """A chordal kernel smoothed by each of `passes`, a `Blur` for latitude and one for longitude.
+
+    A pass is a Gaussian of the chord. It is exact where the two are one Gaussian in metres.
+    """
+
+    kernel: Chordal
+    passes: tuple[tuple[Blur, ...], ...]
+
+    def on_plane(self) -> Kernel:
+        blurs = tuple(
+            functools.reduce(Blur.then, along) for along in zip(*self.passes, strict=True)
+        )
+        return Blurred(self.grid.flat(), self.kernel.on_plane(), blurs)
+
+    def between(self, first: PerAxis, second: PerAxis) -> np.ndarray:
+        sines = np.minimum(self.chord(first, second) / (2 * self.grid.radius), 1)
+        table = _table(self.kernel, tuple(map(self._radians, self.passes)))
+        return self.kernel.level * table(np.asarray(2 * np.arcsin(sines)))
+
+    @property
+    def from_density(self) -> bool:
+        return self.kernel.from_density
+
+    def _radians(self, blurs: tuple[Blur, ...]) -> float:
+        steps = self.grid.local_plane().steps
+        variances = [blur.variance * step**2 for blur, step in zip(blurs, steps, strict=True)]
+        sigma = math.sqrt(sum(variances) / 2)
+        if any(blur.boxes for blur in blurs) or not math.isclose(*variances):
+            warn_accuracy(
+                "On the sphere a cell average, a top hat or an elliptical beam is taken as the "
+                f"round Gaussian of the same spread, sigma = {sigma / 1000:.4g} km. That is close "
+                "where the model's length is many times as long. A round GaussianBeam is exact."
+            )
+        return sigma / self.grid.radius
+
+
+@functools.lru_cache(maxsize=16)
+def _table(kernel: Chordal, sigmas: tuple[float, ...]) -> Function:
+    diameter = 2 * kernel.grid.radius / kernel.length
+    return blurred_on_sphere(lambda a: kernel.profile.correlation(diameter * np.sin(a / 2)), sigmas)
