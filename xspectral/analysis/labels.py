@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xspectral.errors import MissingDimensionError, SpectralError
@@ -114,6 +115,27 @@ def read_frequencies(spectrum: xr.DataArray) -> Frequencies:
         raise SpectralError(
             f"The attribute 'xspectral_grid' is damaged ({error!r}). Compute the spectrum again."
         ) from None
+
+
+def require_kind(spectrum: xr.DataArray, operation: str, *kinds: str) -> None:
+    if (kind := spectrum.attrs.get("xspectral_kind")) not in kinds:
+        raise MissingDimensionError(
+            f"{operation} does not apply to a result of kind {kind!r}. Give it a spectral density, "
+            "such as periodogram() or welch() return with scaling='density'."
+        )
+
+
+def require_whole(spectrum: xr.DataArray, frequencies: Frequencies, operation: str) -> None:
+    """Refuse a spectrum whose frequencies have been cut or reordered since it was made."""
+    for index, dim in enumerate(frequencies.dims):
+        made, step = frequencies.values(index), frequencies.steps[index]
+        found = spectrum[dim].values if dim in spectrum.dims else np.empty(0)
+        if found.shape != made.shape or not np.allclose(found, made, 1e-6, 1e-6 * step):
+            raise SpectralError(
+                f"{operation} needs all {len(made)} frequencies of {dim!r} in ascending order, and "
+                f"the {len(found)} that are there differ. Set unwanted ones to zero with "
+                ".where(keep, 0) instead of dropping them."
+            )
 
 
 def _axis_record(axis: Axis, scaled: Axis) -> dict[str, Any]:

@@ -49,7 +49,6 @@ class Recipe:
         detrend: str | None = "constant",
         scaling: str = "density",
     ) -> Recipe:
-        check_choice("detrend", detrend, (None, False, "constant", "linear"))
         if not isinstance(overlap, numbers.Real) or not 0 <= overlap < 1:
             raise SpectralError(
                 f"overlap={overlap!r} is not a share of the segment. Give a number from 0 up to, "
@@ -59,7 +58,7 @@ class Recipe:
         hops = tuple(max(1, size - math.floor(overlap * size + 1e-9)) for size in lengths)
         chosen = by_dimension(window, "window", frequencies.grid)
         windows = tuple(_plain(chosen.get(dim)) for dim in frequencies.grid.dims)
-        return cls(lengths, hops, windows, detrend or None, scaling, real)
+        return cls(lengths, hops, windows, detrend_option(detrend), scaling, real)
 
     @classmethod
     def read(cls, spectrum: xr.DataArray) -> Recipe | None:
@@ -108,6 +107,12 @@ class Recipe:
             scaling=self.scaling,
             **{"scale": scale} | fields,
         )
+
+
+def detrend_option(detrend: str | None) -> str | None:
+    """A user's ``detrend=``, where False, as in SciPy, is None."""
+    check_choice("detrend", detrend, ("constant", "linear", None, False))
+    return detrend or None
 
 
 def padded(

@@ -1,0 +1,74 @@
+"""Spectra against xrft and SciPy, side by side. Name cases to run only those."""
+
+import sys
+import warnings
+
+import numpy as np
+import scipy.fft
+import scipy.signal
+import xarray as xr
+import xrft
+from harness import best_times, peak_memory, print_machine, report, report_cost, report_speedup
+
+import xspectral  # noqa: F401
+
+PLANE = ["y", "x"]
+
+
+def noise(**sizes):
+    values = np.random.default_rng(0).standard_normal(tuple(sizes.values()))
+    return xr.DataArray(values, {dim: np.arange(float(size)) for dim, size in sizes.items()})
+
+
+def tapered():
+    field = noise(y=4096, x=4096)
+    options = {"window": "hann", "detrend": "linear"}
+    (ours,) = best_times(lambda: field.spectral.periodogram(**options))
+    (theirs,) = best_times(lambda: xrft.power_spectrum(field, **options), repeats=2)
+    report_speedup("4096² periodogram, Hann, plane removed: xrft / ours", ours, theirs, at_least=15)
+    result, peak = peak_memory(lambda: field.spectral.periodogram(**options))
+    report("  peak memory / the result's size", peak / result.nbytes)
+
+
+def onesided():
+    field = noise(y=4096, x=4096)
+    ours, bare = best_times(
+        lambda: field.spectral.periodogram(window="hann", detrend="linear", onesided=True),
+        lambda: scipy.fft.rfftn(field.values, workers=-1),
+        repeats=5,
+    )
+    report_cost("the same, one-sided: ours / a threaded rfftn", ours, bare, at_most=2.5)
+
+
+def stack():
+    fields = noise(time=32, y=720, x=1440)
+    ours, theirs = best_times(
+        lambda: fields.spectral.periodogram(PLANE), lambda: xrft.power_spectrum(fields, dim=PLANE)
+    )
+    report_speedup("32×720×1440 periodogram: xrft / ours", ours, theirs, at_least=3)
+
+
+def radial():
+    fields = noise(time=32, y=720, x=1440)
+    ours, theirs = best_times(
+        lambda: fields.spectral.radial_spectrum(PLANE),
+        lambda: xrft.isotropic_power_spectrum(fields, dim=PLANE, truncate=True),
+    )
+    report_speedup("32×720×1440 radial spectrum: xrft / ours", ours, theirs, at_least=20)
+
+
+def welch():
+    series = noise(time=3650, y=90, x=90)
+    ours, theirs = best_times(
+        lambda: series.spectral.welch("time", segment=256),
+        lambda: scipy.signal.welch(series.values, nperseg=256, axis=0),
+    )
+    report_speedup("3650×90×90 Welch, 256 points: SciPy / ours", ours, theirs, at_least=3)
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", module="xrft")
+    cases = {case.__name__: case for case in (tapered, onesided, stack, radial, welch)}
+    print_machine()
+    for name in sys.argv[1:] or cases:
+        cases[name]()

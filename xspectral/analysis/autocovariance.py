@@ -1,0 +1,120 @@
+"""The sample autocovariance and the variogram."""
+
+import functools
+import operator
+
+import numpy as np
+import xarray as xr
+
+from xspectral.analysis.estimation import analysis_grid
+from xspectral.analysis.labels import label_lags
+from xspectral.analysis.planning import Extent, detrend_option
+from xspectral.chunked.lagged import run_lag_statistic
+from xspectral.chunked.pieces import along
+from xspectral.errors import check_choice
+from xspectral.grid.lags import Lags
+from xspectral.grid.lattice import to_lattice
+from xspectral.grid.reading import Dims
+from xspectral.grid.rescaling import Units
+from xspectral.numerics.detrending import working_dtype
+from xspectral.numerics.estimator import Estimator
+from xspectral.numerics.lagged import LagStatistic, padded_shape
+
+
+def autocovariance(
+    data: xr.DataArray,
+    dim: Dims = None,
+    *,
+    biased: bool = True,
+    max_lag: Extent | None = None,
+    detrend: str | None = "constant",
+    onesided: bool | str | None = None,
+    units: Units = None,
+    skipna: bool = True,
+) -> xr.DataArray:
+    """The sample covariance at every lag of the grid, by FFT.
+
+    C(h) = Σ conj(z(x)) z(x + h) / n, over the pairs of valid points of the detrended data z.
+    Pairs wrap round a longitude that closes the circle, and nowhere else.
+
+    Parameters
+    ----------
+    dim
+        The dimensions along which to lag, by default all.
+    biased
+        Whether n is the number of valid points, which gives a valid covariance that shrinks
+        with lag. Otherwise it is the number of pairs, and a lag with none is NaN.
+    max_lag
+        The longest lag, in steps or as a quantity, or a mapping by dimension.
+    onesided
+        Whether to leave out negative lags: by default, for one dimension of real data. With
+        several, True halves the last and a name halves that one.
+    detrend, units, skipna
+        As in `periodogram`.
+
+    Returns
+    -------
+    DataArray
+        On ascending ``lag_<dim>``, in the data's units squared.
+
+    Examples
+    --------
+    >>> series = xr.DataArray([1.0, -1.0, 1.0, -1.0], dims="time")
+    >>> series.spectral.autocovariance().round(12).values.tolist()
+    [1.0, -0.75, 0.5, -0.25]
+    """
+    check_choice("biased", biased, (True, False))
+    grid = analysis_grid(data, dim, "lag_")
+    lags = Lags.of(grid, data, units=units, onesided=onesided, max_lag=max_lag)
+    values = _statistic("biased" if biased else "unbiased", data, lags, detrend, skipna)
+    return label_lags(values, data, lags, title="autocovariance")
+
+
+def variogram(
+    data: xr.DataArray,
+    dim: Dims = None,
+    *,
+    max_lag: Extent | None = None,
+    detrend: str | None = "constant",
+    onesided: bool | str | None = None,
+    units: Units = None,
+    skipna: bool = True,
+) -> xr.DataArray:
+    """Half the mean squared difference between the valid points at every lag, by FFT.
+
+    γ(h) = Σ |z(x + h) - z(x)|² / 2n, over the n pairs at that lag. A lag with none is NaN. The
+    options are those of `autocovariance`.
+
+    Returns
+    -------
+    DataArray
+        On ascending ``lag_<dim>``, in the data's units squared.
+
+    Examples
+    --------
+    >>> series = xr.DataArray([0.0, 1.0, np.nan, 3.0], dims="time")
+    >>> series.spectral.variogram().round(12).values.tolist()
+    [0.0, 0.5, 2.0, 4.5]
+    """
+    grid = analysis_grid(data, dim, "lag_")
+    lags = Lags.of(grid, data, units=units, onesided=onesided, max_lag=max_lag)
+    values = _statistic("variogram", data, lags, detrend or "constant", skipna)
+    # At lag zero the transforms leave their rounding error, where the answer is exactly zero.
+    apart = (along(lag.values != 0, dim, values) for dim, lag in lags.coords().items())
+    exact = values.variable * functools.reduce(operator.or_, apart)
+    return label_lags(values.copy(deep=False, data=exact.data), data, lags, title="variogram")
+
+
+def _statistic(
+    name: str, data: xr.DataArray, lags: Lags, detrend: str | None, skipna: bool
+) -> xr.DataArray:
+    check_choice("skipna", skipna, (True, False))
+    sizes, rank = lags.grid.shape, len(lags.grid)
+    shape = padded_shape(sizes, lags.reach, [axis.periodic for axis in lags.grid])
+    estimator = Estimator(
+        sizes, sizes, shape, (None,) * rank, detrend=detrend_option(detrend), skipna=skipna
+    )
+    statistic = LagStatistic(name, estimator, tuple(map(lags.span, range(rank))))
+    dtype = working_dtype(data.dtype)
+    dtype = np.finfo(dtype).dtype if name == "variogram" else dtype
+    return run_lag_statistic(statistic, to_lattice(data, lags.grid), lags, dtype)
