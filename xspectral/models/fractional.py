@@ -1,0 +1,69 @@
+"""Self-similar models."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xspectral.errors import SpectralError
+from xspectral.grid.grid import Grid
+from xspectral.grid.units import Unit
+from xspectral.models import parameters
+from xspectral.models.base import Leaf
+from xspectral.models.declared import parameter
+from xspectral.models.kernels.base import Kernel
+from xspectral.models.kernels.fractional import Brownian, Increments
+from xspectral.models.metric import LENGTH
+
+
+@dataclass(frozen=True, repr=False)
+class FractionalNoise(Leaf):
+    """Fractional Gaussian noise along one dimension: the steps of `FractionalBrownian`.
+
+    At a lag of k steps the correlation is (|k + 1|^2H - 2|k|^2H + |k - 1|^2H) / 2. It is white
+    noise at `hurst` = ½, persistent above and antipersistent below.
+
+    >>> xs.FractionalNoise(hurst=0.9).covariance([0, 1, 100]).round(3)
+    array([1.   , 0.741, 0.287])
+    """
+
+    hurst: Any = parameter(parameters.number(0, 1))
+    variance: Any = parameter(parameters.variance)
+
+    def _kernel(self, grid: Grid, unit: Unit | None) -> Kernel:
+        if len(grid) > 1:
+            raise SpectralError(
+                f"FractionalNoise runs along one dimension, not {grid.dims}. Name it with dim=, "
+                "multiply one model for each, or take FractionalBrownian for a surface."
+            )
+        return Increments(
+            grid.evenly_spaced(), self._level(unit), self._required("hurst", self.hurst)
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class FractionalBrownian(Leaf):
+    """A fractional Brownian path or surface: the Wiener process at `hurst` = ½.
+
+    It is zero at the lowest coordinates of the grid, and the difference over any lag has a
+    variance of ``variance * (lag / length)^2H``. `length` is one unit of each coordinate if left
+    out, and may be a mapping by dimension.
+    """
+
+    hurst: Any = parameter(parameters.number(0, 1))
+    variance: Any = parameter(parameters.variance)
+    length: Any = parameter(LENGTH)
+
+    @property
+    def _length(self) -> Any:
+        return self.length
+
+    def _kernel(self, grid: Grid, unit: Unit | None) -> Kernel:
+        if len(grid) > 3 or grid.spherical:
+            raise SpectralError(
+                f"FractionalBrownian is for flat grids of up to 3 dimensions, not for {grid.dims} "
+                "with this length. On latitude and longitude give it in degrees, or use PowerLaw."
+            )
+        lengths = [axis.measure(self._length_along(axis.name) or 1.0, "length") for axis in grid]
+        metric = tuple(map(tuple, np.diag(1 / np.array(lengths)).tolist()))
+        return Brownian(grid, self._level(unit), self._required("hurst", self.hurst), metric)

@@ -1,0 +1,127 @@
+"""Several variables that are stationary together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from xspectral.errors import SpectralError
+from xspectral.grid.grid import Grid
+from xspectral.grid.quantity import as_amount
+from xspectral.grid.units import Unit
+from xspectral.models import parameters
+from xspectral.models.base import Leaf, Model
+from xspectral.models.binding import as_model
+from xspectral.models.declared import parameter
+from xspectral.models.parameters import ByName
+from xspectral.numerics.coherent import NotSemidefiniteError, coherence_root
+
+
+def _models(value: Any, name: str) -> ByName[Model]:
+    if not isinstance(value, Mapping) or len(value) < 2:
+        raise SpectralError(f"{name}= maps two or more variables' names to their models.")
+    return ByName({str(key): as_model(model) for key, model in value.items()})
+
+
+def _coherence(value: Any, name: str) -> Any:
+    if callable(value):
+        return value
+    try:
+        array = np.asarray(value).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        array = np.array([np.nan])
+    if array.ndim not in (0, 2) or not np.isfinite(array).all():
+        raise SpectralError(
+            f"{name}={value!r:.80} is not a real number, a matrix of them or a function of "
+            "frequency. Give a phase with phase= or lag=."
+        )
+    return float(array) if array.ndim == 0 else tuple(map(tuple, array.tolist()))
+
+
+_SHIFT = parameters.by_dimension(as_amount)
+
+
+@dataclass(frozen=True, repr=False)
+class Multivariate(Model):
+    """Variables with a model each and a coherence between them, for ``ds.spectral.sample``.
+
+    On the grid, the cross spectrum of variables i and j is
+    ``√(S_i S_j) · coherence[i, j] · exp(-2πi f · (lag_j - lag_i))``. Where the models have the same
+    shape, `coherence` is the variables' correlation. It is signed, and ``.spectral.coherence``
+    estimates its square.
+
+    Parameters
+    ----------
+    models
+        A model for each variable, all on the same dimensions.
+    coherence
+        One number for every pair, a matrix in the order of `models`, or a function of the modulus
+        of frequency, in cycles per unit of the coordinates. The function returns one number per
+        frequency, or matrices along two last axes.
+    lag
+        How far the second of two variables lags the first: a distance, or distances by dimension.
+        With more variables, a mapping from their names to such lags.
+    phase
+        Along one dimension, the cross spectrum's phase at all positive frequencies, in degrees.
+        With more than two variables, a mapping from their names to phases.
+    """
+
+    models: Any = parameter(_models)
+    coherence: Any = parameter(_coherence)
+    lag: Any = parameter(parameters.by_dimension(_SHIFT))
+    phase: Any = parameter(parameters.by_dimension(parameters.angle))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _models(self.models, "models")
+        for name in ("lag", "phase"):
+            self._by_variable(name)
+        if not callable(self.coherence):
+            self._root(None)
+
+    def _by_variable(self, name: str) -> list[Any]:
+        """The `lag` or the `phase` of each variable, or None."""
+        given = getattr(self, name)
+        if given is None or (isinstance(given, Mapping) and set(given) <= set(self.models)):
+            return [(given or {}).get(variable) for variable in self.models]
+        if len(self.models) > 2 or (name == "phase" and isinstance(given, Mapping)):
+            raise SpectralError(
+                f"{name}={given!r} does not say which variable it is for. Give a mapping from "
+                f"some of {list(self.models)} to their {name}s."
+            )
+        return [None, given]
+
+    def _root(self, frequency: np.ndarray | None) -> np.ndarray:
+        """The lower Cholesky factor of the coherence matrix, along two first axes."""
+        count, given = len(self.models), self.coherence or 0.0
+        values = np.asarray(given if frequency is None else given(frequency))
+        shape = () if frequency is None else frequency.shape
+        if values.shape in ((), shape):
+            values = np.where(np.eye(count, dtype=bool), 1.0, values[..., None, None])
+        try:
+            if values.shape[-2:] != (count, count) or values.dtype.kind not in "fiu":
+                raise NotSemidefiniteError(f"it is not a real {count} by {count} matrix")
+            return coherence_root(np.moveaxis(values, (-2, -1), (0, 1)))
+        except NotSemidefiniteError as error:
+            raise SpectralError(
+                f"The coherence of {list(self.models)} gives no valid cross spectrum: {error}. It "
+                "must be a correlation matrix at every frequency, so weaken its entries."
+            ) from None
+
+    def _leaves(self) -> Iterator[Leaf]:
+        self._refuse()
+
+    def _place(self, grid: Grid, *, take_all: bool) -> NoReturn:
+        self._refuse()
+
+    def _kernel(self, grid: Grid, unit: Unit | None) -> NoReturn:
+        self._refuse()
+
+    def _refuse(self) -> NoReturn:
+        raise SpectralError(
+            "A Multivariate model is for ds.spectral.sample on a Dataset. For anything else take "
+            "one variable's model from its .models."
+        )

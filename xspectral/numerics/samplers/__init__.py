@@ -1,0 +1,1 @@
+"""Linear maps from `Noise` to fields. `synthesis.planning` chooses and sets them up."""

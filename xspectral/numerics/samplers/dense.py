@@ -1,0 +1,70 @@
+"""Samplers that need no transform: a dense root of the covariance, and independent values."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xspectral.numerics.noise import Noise
+from xspectral.numerics.samplers.base import Sampler, Window
+from xspectral.numerics.threads import blocks, in_parallel
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dense(Sampler):
+    """`root` times a vector of noise, for any set of points."""
+
+    root: np.ndarray
+
+    @property
+    def noise_size(self) -> int:
+        return (len(self.root) + 1) // 2
+
+    def describe(self) -> str:
+        return self._named("dense")
+
+    def draw(self, noise: Noise, fields: np.ndarray, window: Window) -> np.ndarray:
+        result = np.empty((len(fields), len(self.root)), noise.dtype)
+        for group in blocks(len(fields), len(self.root), 2**20):
+            white = noise.reals(fields[group] * self.noise_size, len(self.root))
+            result[group] = np.ascontiguousarray(white, dtype=float) @ self.root.T
+        return result.reshape(len(fields), *self.shape)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Independent(Sampler):
+    """White noise of standard deviation `deviation`."""
+
+    deviation: float
+
+    @property
+    def noise_size(self) -> int:
+        return math.prod(self.shape[:-1]) * ((self.shape[-1] + 1) // 2)
+
+    @property
+    def splittable(self) -> dict[str, int]:
+        return dict.fromkeys(self.dims, 1)
+
+    def describe(self) -> str:
+        return self._named("independent")
+
+    def draw(self, noise: Noise, fields: np.ndarray, window: Window) -> np.ndarray:
+        *leading, last = self.ranges(window)
+        rows = fields
+        for size, part in zip(self.shape, leading, strict=False):
+            rows = np.add.outer(rows * size, part)
+        result = rows_of_noise(noise, rows.ravel() * ((self.shape[-1] + 1) // 2), last)
+        result *= self.deviation
+        return result.reshape(*rows.shape, len(last))
+
+
+def rows_of_noise(noise: Noise, starts: np.ndarray, columns: range) -> np.ndarray:
+    """Some real entries, even before the first, of rows that begin at these pairs of the noise."""
+    result = np.empty((len(starts), len(columns)), noise.dtype)
+    skipped, odd = divmod(columns.start, 2)
+
+    def fill(rows: slice) -> None:
+        result[rows] = noise.reals(starts[rows] + skipped, odd + len(columns))[:, odd:]
+
+    in_parallel(fill, blocks(len(starts), len(columns), 2**17))
+    return result

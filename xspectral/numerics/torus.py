@@ -1,0 +1,162 @@
+"""A stationary covariance wrapped around a torus, and the eigenvalues of that circulant matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from xspectral.numerics.threads import thread_count
+
+
+@dataclass(frozen=True)
+class LagTable:
+    """A covariance at lags -s..s along each axis, and zero beyond. If `even`, only at 0..s."""
+
+    values: np.ndarray
+    even: bool
+
+    def lags(self, axis: int) -> np.ndarray:
+        size = self.values.shape[axis]
+        return np.arange(size) - (0 if self.even else size // 2)
+
+    def eigenvalues(self, torus: Sequence[int], columns: slice | None = None) -> np.ndarray:
+        """The transform of the wrapped table, with the last axis halved and moved to the front.
+
+        If the table is even, so are the eigenvalues, and the other axes are halved as well.
+        `columns` picks frequencies of the last axis, and then only those are paid for.
+        """
+        if columns is None:
+            values = np.moveaxis(_transform(self.values, -1, torus[-1], self.even, True), -1, 0)
+        else:
+            values = self._some_columns(torus[-1], columns)
+        for axis, size in reversed(list(enumerate(torus[:-1], start=1))):
+            values = _transform(values, axis, size, self.even, False)
+        return np.ascontiguousarray(values.real)
+
+    def wrapped(self, torus: Sequence[int], lags: Sequence[np.ndarray]) -> np.ndarray:
+        """The covariance on the torus, at the outer product of `lags`."""
+        values = self.values
+        for axis in np.argsort([len(x) for x in lags] / np.array(values.shape)):
+            values = wrapped_along(values, axis, torus[axis], lags[axis], self.even)
+        return values
+
+    def _some_columns(self, size: int, columns: slice) -> np.ndarray:
+        values, lags = self.values, self.lags(-1)
+        if self.even:
+            values = values * np.where(lags == 0, 1, 2)
+        if values.ndim == 1:  # very many columns: a chirp transform, not a matrix
+            band, count = [columns.start, columns.stop], columns.stop - columns.start
+            zoomed = scipy.signal.zoom_fft(values, band, count, fs=size)
+            return zoomed * np.exp(-2j * np.pi / size * np.arange(*band) * lags[0])
+        angles = 2 * np.pi / size * (np.arange(columns.start, columns.stop)[:, None] * lags % size)
+        return np.tensordot(np.cos(angles) if self.even else np.exp(-1j * angles), values, (1, -1))
+
+
+def blend(lags: np.ndarray, points: int, size: int, order: int) -> np.ndarray:
+    """Weights that hand a lag over to its image on a torus of `size`, beyond a grid of `points`.
+
+    They are one on the grid and sum to one over the images. Order 0 changes over at once, which
+    is the plain mirrored embedding. Higher orders are smoother, and so leave no kink whose
+    ripples would make eigenvalues negative.
+    """
+    distance = np.abs(lags)
+    if order == 0:
+        return (1 + np.sign(size - 2 * distance)) / 2
+    remaining = (size - (points - 1) - distance) / (size - 2 * (points - 1))
+    return scipy.special.betainc(order, order, np.clip(remaining, 0, 1))
+
+
+def fast_size(least: int) -> int:
+    """The first even length from `least` on that transforms quickly."""
+    return 1 if least == 1 else 2 * scipy.fft.next_fast_len((least + 1) // 2, real=True)
+
+
+def multiplicity(size: int) -> np.ndarray:
+    """How many of `size` frequencies each of the non-negative ones stands for."""
+    return np.where(2 * np.arange(size // 2 + 1) % size == 0, 1.0, 2.0)
+
+
+def unfold(half: np.ndarray, axis: int, size: int) -> np.ndarray:
+    """An even sequence on the whole torus, from its first half."""
+    mirror = _part(half, axis, slice((size - 1) // 2, 0, -1))
+    return np.concatenate([half, mirror], axis)
+
+
+def negative_mass(eigenvalues: np.ndarray, torus: Sequence[int], even: bool) -> float:
+    """The variance that setting negative eigenvalues to zero adds: the largest error it causes."""
+    if eigenvalues.min() >= 0:
+        return 0.0
+    total = np.minimum(eigenvalues, 0)
+    for size in reversed(torus[:-1]):
+        total = total @ multiplicity(size) / size if even else total.mean(-1)
+    return -float(total @ multiplicity(torus[-1])) / torus[-1]
+
+
+def wrapped_along(
+    values: np.ndarray, axis: int, size: int, lags: np.ndarray, even: bool
+) -> np.ndarray:
+    """One axis of a `LagTable`'s values, summed over its images and taken at `lags`."""
+    if even:
+        index = np.minimum(lags % size, -lags % size)
+        return _take_or_zero(_wrap_even(values, axis, size), index, axis)
+    return _take_or_zero(_wrap(values, axis, size), (lags + values.shape[axis] // 2) % size, axis)
+
+
+def _wrap_even(values: np.ndarray, axis: int, size: int) -> np.ndarray:
+    """Sum the images of an even sequence given from lag 0. Zeros at the end may be left off."""
+    if 2 * (values.shape[axis] - 1) < size:
+        return values
+    forward = _padded(_wrap(values, axis, size), axis, size)
+    index = np.arange(size // 2 + 1)
+    result = forward.take(-index % size, axis)
+    result += _part(forward, axis, slice(len(index)))
+    _part(result, axis, slice(1))[...] -= _part(values, axis, slice(1))  # lag 0 is not two lags
+    return result
+
+
+def even_transform(values: np.ndarray, axis: int, size: int) -> np.ndarray:
+    """The non-negative frequencies of an even sequence given from lag 0, wrapped around `size`."""
+    half = _wrap_even(values, axis, size)
+    if size % 2 == 0:
+        return scipy.fft.dct(half, 1, size // 2 + 1, axis, workers=thread_count())
+    whole = unfold(_padded(half, axis, size // 2 + 1), axis, size)
+    return scipy.fft.rfft(whole, axis=axis, workers=thread_count()).real
+
+
+def _transform(values: np.ndarray, axis: int, size: int, even: bool, half: bool) -> np.ndarray:
+    if even:
+        return even_transform(values, axis, size)
+    whole = np.roll(
+        _padded(_wrap(values, axis, size), axis, size), -(values.shape[axis] // 2), axis
+    )
+    return (scipy.fft.rfft if half else scipy.fft.fft)(whole, axis=axis, workers=thread_count())
+
+
+def _wrap(values: np.ndarray, axis: int, size: int) -> np.ndarray:
+    """Sum entries whose indices are equal modulo `size`."""
+    length, axis = values.shape[axis], axis % values.ndim
+    if length <= size:
+        return values
+    padded = _padded(values, axis, -(-length // size) * size)
+    return padded.reshape(*values.shape[:axis], -1, size, *values.shape[axis + 1 :]).sum(axis)
+
+
+def _padded(values: np.ndarray, axis: int, size: int) -> np.ndarray:
+    if values.shape[axis] == size:
+        return values
+    shape = list(values.shape)
+    shape[axis] = size
+    result = np.zeros(shape, values.dtype)
+    _part(result, axis, slice(values.shape[axis]))[...] = values
+    return result
+
+
+def _take_or_zero(values: np.ndarray, index: np.ndarray, axis: int) -> np.ndarray:
+    taken = values.take(index, axis, mode="clip")
+    np.moveaxis(taken, axis, 0)[index >= values.shape[axis]] = 0
+    return taken
+
+
+def _part(values: np.ndarray, axis: int, part: slice) -> np.ndarray:
+    return values[(slice(None),) * (axis % values.ndim) + (part,)]

@@ -1,0 +1,57 @@
+"""The law of the Fourier amplitudes, and the noise that follows it."""
+
+import secrets
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from xspectral.errors import SpectralError, check_choice
+from xspectral.models.parameters import number
+from xspectral.numerics.noise import Noise, fixed_radius, gaussian_radius
+
+Seed: TypeAlias = int | np.random.Generator | None
+
+
+@dataclass(frozen=True)
+class StudentT:
+    """Heavy-tailed Fourier amplitudes, for ``sample(amplitudes=xs.StudentT(df))``.
+
+    The real and imaginary part of each mode follow Student's t with `df` > 2 degrees of freedom,
+    scaled to the Gaussian's variance. So the covariance is still the model's.
+    """
+
+    df: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "df", number(above=2)(self.df, "df"))
+
+    def __call__(self, uniform: np.ndarray) -> np.ndarray:
+        return np.sqrt((self.df - 2) * np.expm1(np.log(uniform) * (-2 / self.df)))
+
+
+Amplitudes: TypeAlias = Literal["gaussian", "fixed"] | StudentT
+
+
+def resolve_seed(seed: Seed) -> int:
+    """The seed as a number that can be recorded. None draws a fresh one."""
+    if seed is None:
+        return secrets.randbits(63)
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**63))
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+        raise SpectralError(
+            f"seed={seed!r:.40} is no seed. Give a whole number from 0 up, a NumPy Generator, or "
+            "None for a fresh one."
+        )
+    return int(seed)
+
+
+def noise_for(seed: int, name: Any, dtype: np.dtype, amplitudes: Amplitudes = "gaussian") -> Noise:
+    """The noise of one variable. Its name is part of the key, so variables are independent."""
+    if not isinstance(amplitudes, StudentT):
+        check_choice("amplitudes", amplitudes, ("gaussian", "fixed", StudentT(5)))
+    named = {"gaussian": gaussian_radius, "fixed": fixed_radius}
+    radius = amplitudes if isinstance(amplitudes, StudentT) else named[amplitudes]
+    real = np.float32 if np.finfo(dtype).bits == 32 else np.float64
+    return Noise(seed, ("field" if name is None else str(name),), real, radius)

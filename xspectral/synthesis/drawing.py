@@ -1,0 +1,201 @@
+"""One variable of a call to `sample`: its checked options, its kernel and its finished values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspectral.chunked.mapping import Output, map_slices
+from xspectral.chunked.recipes import Recipe
+from xspectral.errors import SpectralError, check_choice, warn_accuracy
+from xspectral.grid.grid import Grid
+from xspectral.grid.units import Unit, unit_of
+from xspectral.models.base import Model
+from xspectral.models.binding import bind, place
+from xspectral.models.kernels.base import Kernel
+from xspectral.models.parameters import number
+from xspectral.numerics.marginals import Marginal
+from xspectral.numerics.noise import Noise
+from xspectral.numerics.samplers.base import Sampler
+from xspectral.numerics.samplers.dense import Dense
+from xspectral.synthesis.amplitudes import Amplitudes, noise_for, resolve_seed
+from xspectral.synthesis.labelling import labelled, mask_for, mean_for, shifted_and_masked
+from xspectral.synthesis.layout import Layout, in_drawing_order
+from xspectral.synthesis.marginal import gaussian_kernel, read_marginal
+from xspectral.synthesis.planning.request import METHODS, Request
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """Everything is checked when this is prepared, before any costly set-up."""
+
+    template: xr.DataArray
+    model: Model
+    kernel: Kernel
+    request: Request
+    layout: Layout
+    noise: Noise
+    dtype: np.dtype
+    unit: Unit | None
+    amplitudes: Amplitudes
+    marginal: Marginal | None
+    marginal_error: float
+    mean: float | xr.Variable | None
+    keep: xr.Variable | None
+
+    @classmethod
+    def prepare(
+        cls,
+        data: xr.DataArray,
+        model: Any,
+        dim: Any = None,
+        *,
+        size: int | None = None,
+        seed: Any = None,
+        method: str = "auto",
+        periodic: Any = None,
+        embedding: Any = None,
+        amplitudes: Amplitudes = "gaussian",
+        marginal: Any = None,
+        mean: Any = None,
+        mask: Any = None,
+        tol: float = 1e-6,
+        dtype: Any = None,
+        chunks: Any = None,
+    ) -> Drawing:
+        """See `sample` for the options."""
+        check_choice("method", method, METHODS)
+        tol, dtype = number(0, 1)(tol, "tol"), float_dtype(dtype, data)
+        noise = noise_for(resolve_seed(seed), data.name, dtype, amplitudes)
+        placed, grid = place(model, data, dim, periodic)
+        grid, unit = in_drawing_order(grid), unit_of(data) or placed._unit
+        request = Request(method, tol, _torus(embedding, grid), whole=amplitudes != "gaussian")
+        request = _checked(request, marginal is not None and dtype.kind == "c")
+        kernel, error = _kernel(placed, grid, unit, request), 0.0
+        if marginal is not None:
+            marginal = read_marginal(marginal, unit)
+            kernel, error = gaussian_kernel(kernel, marginal)
+        mean, keep = None if mean is None else mean_for(mean, data, unit), mask_for(mask, data)
+        if chunks is None and any(getattr(x, "chunks", None) for x in (mean, keep)):
+            chunks = {}
+        layout = Layout.of(data, grid, size, dtype, chunks)
+        return cls(
+            data,
+            placed,
+            kernel,
+            request,
+            layout,
+            noise,
+            dtype,
+            unit,
+            amplitudes,
+            marginal,
+            error,
+            mean,
+            keep,
+        )
+
+    def finish(self, recipe: Recipe[Sampler], noise: Noise, **more: Any) -> xr.DataArray:
+        """Draw and label. `more` adds to, or replaces, the record in the attributes."""
+        values = self.layout.fill(recipe, noise)
+        if self.dtype.kind == "c":
+            values = values + 1j * self.layout.fill(recipe, noise.split("imaginary"))
+        if self.marginal is not None:
+            (values,) = map_slices(self.marginal.apply, [values], [], [Output(self.dtype, {})])
+        values = shifted_and_masked(values, self.mean, self.keep)
+        anomaly = self.mean is None and self.marginal is None
+        result = labelled(values, self.template, self._record(recipe()) | more, anomaly=anomaly)
+        if unit_of(result) is None and self.unit is not None:
+            result.attrs["units"] = str(self.unit)
+        return result
+
+    def _record(self, sampler: Sampler) -> dict[str, Any]:
+        error, tol = sampler.error / (self.kernel.variance or 1), self.request.tol
+        if self.marginal is not None:  # the correlation is most sensitive near one
+            error = 1 - float(self.marginal.correlation(np.array(1 - min(2 * error, 1))))
+            error += self.marginal_error
+        if error > tol:
+            warn_accuracy(
+                f"The sample's covariance is off by up to {error:.2g} of the variance, which is "
+                f"over tol={tol:g} ({sampler.describe()}). {self._remedy(sampler)}"
+            )
+        method = self.request.method
+        if method == "auto":
+            transform = "spectral" if self.kernel.from_density else "embedding"
+            method = "cholesky" if isinstance(sampler, Dense) else transform
+        record = {"model": self.model, "seed": self.noise.seed, "method": method}
+        record |= {"plan": sampler.describe(), "covariance_error": float(error)}
+        return record | (
+            {"amplitudes": str(self.amplitudes)} if self.amplitudes != "gaussian" else {}
+        )
+
+    def _remedy(self, sampler: Sampler) -> str:
+        if self.marginal is not None:
+            return "No Gaussian field of this kind gives that correlation with this marginal."
+        if self.request.torus:
+            return "Leave embedding= out, so that it can grow."
+        if "local plane" in sampler.describe():
+            return "The exact set-up would be too large: coarsen the grid, or shorten the length."
+        return (
+            "Either the range is too long for the largest embedding, or the function is not a "
+            "covariance. Shorten the length, coarsen the grid, or raise tol to accept this."
+        )
+
+
+def float_dtype(dtype: Any, template: xr.DataArray) -> np.dtype:
+    """The result's dtype: the one asked for, else the template's if it is floating."""
+    if dtype is None:
+        single = template.dtype.kind in "fc" and np.finfo(template.dtype).bits <= 32
+        return np.dtype(np.float32 if single else np.float64)
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = dtype
+    check_choice("dtype", name, ("float32", "float64", "complex64", "complex128"))
+    return np.dtype(name)
+
+
+def _kernel(placed: Model, grid: Grid, unit: Unit | None, request: Request) -> Kernel:
+    kernel = bind(placed, grid, unit)
+    rows = grid.find("latitude")
+    if rows and not rows.regular and not kernel.on_sphere and grid.spherical:
+        if request.method != "cholesky" and any(
+            len(leaf.dims) > 1 and leaf._length for leaf in placed._leaves()
+        ):
+            even = grid.select([rows.name]).evenly_spaced().axes[0]
+            axes = tuple(even if axis is rows else axis for axis in grid)
+            return bind(placed, replace(grid, axes=axes), unit)
+    return kernel
+
+
+def _checked(request: Request, complex_marginal: bool) -> Request:
+    if request.method in ("cholesky", "tiled") and (request.whole or request.torus):
+        raise SpectralError(
+            f"method={request.method!r} has no Fourier modes, so amplitudes= and embedding= do "
+            "not apply. Use method='embedding'."
+        )
+    if complex_marginal:
+        raise SpectralError("marginal= is for real fields. Leave the complex dtype out.")
+    whole = request.whole or bool(request.torus) or request.method in ("spectral", "hybrid")
+    return replace(request, whole=whole)
+
+
+def _torus(embedding: Any, grid: Grid) -> tuple[tuple[str, int], ...]:
+    """The sizes that a user's ``embedding=`` fixes."""
+    if embedding is None:
+        return ()
+    if isinstance(embedding, str) and embedding == "2n-1":
+        return tuple((axis.name, 2 * axis.size - 1) for axis in grid if not axis.periodic)
+    if isinstance(embedding, Mapping) and all(
+        dim in grid.dims and isinstance(size, int) and grid[dim].size <= size
+        for dim, size in embedding.items()
+    ):
+        return tuple(embedding.items())
+    raise SpectralError(
+        f"embedding={embedding!r} is not understood. Give '2n-1', or sizes by dimension that are "
+        f"at least the grid's {dict(zip(grid.dims, grid.shape, strict=True))}."
+    )

@@ -1,0 +1,204 @@
+"""Plan the variables of a `Multivariate` model, so that their noise can be shared mode by mode."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from xspectral.chunked.recipes import Recipe
+from xspectral.errors import SpectralError
+from xspectral.grid.grid import Grid
+from xspectral.models.base import Leaf, Model
+from xspectral.models.kernels.base import Kernel
+from xspectral.models.multivariate import Multivariate
+from xspectral.numerics.coherent import MixedNoise
+from xspectral.numerics.noise import Noise
+from xspectral.numerics.samplers.base import Sampler
+from xspectral.numerics.samplers.circulant import Circulant
+from xspectral.numerics.torus import fast_size
+from xspectral.synthesis.planning.plan import plan
+from xspectral.synthesis.planning.request import Request
+
+#: For the sake of the cross-covariance, the torus grows up to this many points.
+LARGEST_JOINT_TORUS = 2**22
+# The cross-covariance is measured on a corner of a grid that is larger than this.
+_LARGEST_MEASURED = 2**24
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """The weights with which each variable takes the noise of those up to it, on one torus."""
+
+    model: Multivariate
+    steps: tuple[float, ...]
+    lags: tuple[tuple[float, ...], ...]  # in cells, by variable and axis
+    torus: tuple[int, ...] = ()
+
+    @property
+    def phases(self) -> list[float]:
+        return [math.radians(phase or 0) for phase in self.model._by_variable("phase")]
+
+    @property
+    def constant(self) -> bool:
+        return not (callable(self.model.coherence) or np.any(self.lags) or any(self.phases))
+
+    @cached_property
+    def _constant_root(self) -> np.ndarray:
+        return self.model._root(None)
+
+    def weights(self, variable: int, start: int, count: int) -> list[np.ndarray]:
+        """For `MixedNoise`. A stretch of a `Circulant`'s noise is a whole number of columns."""
+        if self.constant:
+            return list(self._constant_root[variable, : variable + 1])
+        column = math.prod(self.torus[:-1])
+        first = start // column % (self.torus[-1] // 2 + 1)
+        last = np.arange(first, first + count // column) / self.torus[-1]
+        last, *leading = np.ix_(last, *map(np.fft.fftfreq, self.torus[:-1]))
+        cycles, shape = [*leading, last], (len(last), *self.torus[:-1])
+        if callable(self.model.coherence):
+            squares = sum((f / step) ** 2 for f, step in zip(cycles, self.steps, strict=True))
+            root = self.model._root(np.sqrt(squares))
+        else:
+            root = self._constant_root
+        shifts = zip(cycles, self.lags[variable], strict=True)
+        turn = math.prod(np.exp(-2j * np.pi * f * lag) for f, lag in shifts if lag)
+        turn = turn * np.exp(1j * self.phases[variable]) if self.phases[variable] else turn
+        return [np.broadcast_to(w * turn, shape).ravel() for w in root[variable, : variable + 1]]
+
+    def noise(self, variable: int, sources: Sequence[Noise]) -> Noise:
+        own = sources[variable]
+        weights = functools.partial(self.weights, variable)
+        return MixedNoise(own.seed, own.path, own.dtype, own.radius, tuple(sources), weights)
+
+
+def plan_jointly(
+    model: Multivariate, kernels: Sequence[Kernel], request: Request
+) -> tuple[list[Recipe[Sampler]], Coupling, float]:
+    """Each variable's sampler, their coupling, and the error in their cross-correlation."""
+    grid = kernels[0].grid
+    if any(kernel.grid.dims != grid.dims for kernel in kernels):
+        raise SpectralError(
+            f"The variables of a Multivariate must share their dimensions, but have "
+            f"{[kernel.grid.dims for kernel in kernels]}. Name the common ones with dim=."
+        )
+    coupling = Coupling(model, grid.steps, _lags(model, grid))
+    alike = len(set(map(_shape_of, model.models.values()))) == 1
+    flat = not any(kernel.on_sphere for kernel in kernels) and all(a.regular for a in grid)
+    if coupling.constant and alike:
+        recipes = [Recipe(plan, kernel, request) for kernel in kernels]
+        return _checked(recipes), coupling, 0.0
+    if flat and request.method not in ("cholesky", "tiled"):
+        return _on_one_torus(kernels, coupling, replace(request, whole=True, aligned=True), alike)
+    if not coupling.constant or request.method == "tiled":
+        raise SpectralError(
+            "A lag, a phase or a coherence function needs a flat, even grid and an embedding, and "
+            "method='tiled' needs models of one shape. Give a number or a matrix, or use "
+            "method='auto' with lengths in the coordinates' own units."
+        )
+    return _checked(_aligned(kernels, replace(request, aligned=True))), coupling, 0.0
+
+
+def _shape_of(model: Model) -> Model:
+    varies = isinstance(model, Leaf) and hasattr(model, "variance")
+    return replace(model, variance=None) if varies else model  # type: ignore[call-arg]
+
+
+def _lags(model: Multivariate, grid: Grid) -> tuple[tuple[float, ...], ...]:
+    lags = model._by_variable("lag")
+    if len(grid) > 1 and any(model._by_variable("phase")):
+        raise SpectralError(f"phase= is for one dimension, not {grid.dims}. Give a lag instead.")
+    by_dim = [
+        {grid.dims[0]: x} if x and len(grid) == 1 and not isinstance(x, Mapping) else x or {}
+        for x in lags
+    ]
+    for lag in by_dim:
+        if not isinstance(lag, Mapping) or not set(lag) <= set(grid.dims):
+            raise SpectralError(f"lag={model.lag!r} must be a mapping from some of {grid.dims}.")
+    if grid.spherical and any(by_dim):
+        raise SpectralError("A lag has no meaning on the sphere. Give the lengths in degrees.")
+    cells = ([a.measure(lag.get(a.name) or 0.0, "lag") / a.step for a in grid] for lag in by_dim)
+    return tuple(tuple(round(n, 9) for n in lag) for lag in cells)
+
+
+def _aligned(kernels: Sequence[Kernel], request: Request) -> list[Recipe[Sampler]]:
+    """Samplers that all have the largest embedding which any of them needs."""
+    recipes = [Recipe(plan, kernel, request) for kernel in kernels]
+    periods = dict(sorted(item for recipe in recipes for item in recipe().periods.items()))
+    common = replace(request, torus=tuple(periods.items()))
+    return [
+        recipe if recipe().periods == periods else Recipe(plan, kernel, common)
+        for recipe, kernel in zip(recipes, kernels, strict=True)
+    ]
+
+
+def _checked(recipes: list[Recipe[Sampler]]) -> list[Recipe[Sampler]]:
+    if len({(recipe().dims, recipe().noise_size) for recipe in recipes}) > 1:
+        raise SpectralError(
+            "These models cannot share their noise on this grid, since they are built differently. "
+            "Give every variable the same sums and products, with parameters of its own."
+        )
+    return recipes
+
+
+def _on_one_torus(
+    kernels: Sequence[Kernel], coupling: Coupling, request: Request, alike: bool
+) -> tuple[list[Recipe[Sampler]], Coupling, float]:
+    """Grow the torus until the cross-covariance, which may reach further than each own, settles."""
+    grid = kernels[0].grid
+    recipes = _aligned(kernels, request)
+    torus, error = tuple(recipes[0]().periods.values()), 0.0
+    shifts = np.ceil(np.ptp(coupling.lags, axis=0)).astype(int).tolist()
+    open_axes = [not axis.periodic and axis.size > 1 for axis in grid]
+
+    def padded(torus: tuple[int, ...], extra: Sequence[int]) -> tuple[int, ...]:
+        sizes = zip(torus, extra, open_axes, strict=True)
+        return tuple(
+            fast_size(size + more) if grows and more else size for size, more, grows in sizes
+        )
+
+    def on(torus: tuple[int, ...]) -> list[Recipe[Sampler]]:
+        fixed = replace(request, torus=tuple(zip(grid.dims, torus, strict=True)))
+        return [Recipe(plan, kernel, fixed) for kernel in kernels]
+
+    if any(open_axes) and not request.torus:
+        if any(shifts):
+            recipes = on(torus := padded(torus, [2 * shift for shift in shifts]))
+        error = math.nan
+        while math.prod(torus) <= _LARGEST_MEASURED:
+            wider = padded(torus, [m - n + 8 for m, n in zip(torus, grid.shape, strict=True)])
+            next_recipes = on(wider)
+            here = _cross_correlations(recipes, replace(coupling, torus=torus))
+            there = _cross_correlations(next_recipes, replace(coupling, torus=wider))
+            error = 2 * float(np.abs(here - there).max())
+            if error <= request.tol or math.prod(wider) > LARGEST_JOINT_TORUS:
+                break
+            torus, recipes = wider, next_recipes
+    return recipes, replace(coupling, torus=torus), error
+
+
+def _cross_correlations(recipes: list[Recipe[Sampler]], coupling: Coupling) -> np.ndarray:
+    """Those of every pair of variables, at all lags on the grid."""
+    modes = []
+    for index, recipe in enumerate(recipes):
+        sampler = recipe()
+        assert isinstance(sampler, Circulant)
+        amplitudes = sampler.amplitudes(slice(0, sampler.half[0]))
+        variance = scipy.fft.irfft(
+            (amplitudes**2).reshape(len(amplitudes), -1).sum(1), sampler.torus[-1], norm="forward"
+        )[0]
+        weights = coupling.weights(index, 0, sampler.noise_size)
+        scaled = amplitudes.ravel() / math.sqrt(variance or 1)
+        modes.append([(scaled * weight).reshape(sampler.half) for weight in weights])
+    lags = np.ix_(*(np.arange(1 - size, size) for size in sampler.shape))
+    results = []
+    for first, second in itertools.combinations(modes, 2):
+        cross = np.moveaxis(sum(a.conj() * b for a, b in zip(first, second, strict=False)), 0, -1)
+        results.append(scipy.fft.irfftn(cross, sampler.torus, norm="forward")[lags])
+    return np.array(results)

@@ -1,0 +1,60 @@
+"""Set up fractional Brownian paths and surfaces, which only their increments make stationary."""
+
+import math
+
+import numpy as np
+
+from xspectral.errors import SpectralError
+from xspectral.models.kernels.fractional import Brownian
+from xspectral.models.kernels.radial import Radial
+from xspectral.numerics.fractional import SteinProfile
+from xspectral.numerics.samplers.base import Sampler
+from xspectral.numerics.samplers.dense import Independent
+from xspectral.numerics.samplers.intrinsic import Accumulated, Tilted
+from xspectral.numerics.torus import fast_size
+from xspectral.synthesis.planning.cholesky import SMALL, factor
+from xspectral.synthesis.planning.embedding import embed
+from xspectral.synthesis.planning.request import Request
+
+
+def from_increments(kernel: Brownian, request: Request) -> Sampler:
+    grid = kernel.grid
+    sizes = dict(zip(grid.dims, grid.shape, strict=True))
+    if request.method not in ("auto", "embedding", "cholesky") or any(a.periodic for a in grid):
+        raise SpectralError(
+            "FractionalBrownian is not stationary, so it has no period, density or tiles. Use "
+            "method='auto' with periodic=False, or take FractionalNoise."
+        )
+    if max(grid.shape) == 1:
+        return Independent(sizes=sizes, deviation=0.0, error=0.0)
+    uneven = not all(axis.regular for axis in grid)
+    if request.method == "cholesky" or (uneven and math.prod(grid.shape) <= SMALL):
+        return factor(kernel, request)
+    grid.flat().evenly_spaced()
+    return _path(kernel, sizes) if len(grid) == 1 else _surface(kernel, sizes, request)
+
+
+def _path(kernel: Brownian, sizes: dict[str, int]) -> Sampler:
+    # The mirrored embedding of the increments is exact for every Hurst exponent. A shorter torus
+    # would not do, since the sum gathers the errors of all pairs of steps.
+    increments = kernel.increments()
+    (axis,) = increments.grid
+    torus = ((axis.name, fast_size(2 * axis.size - 1)),)
+    steps = embed(increments, Request("embedding", 1e-15, torus))
+    lost = axis.size**2 * steps.error if steps.error > 1e-12 * increments.variance else steps.error
+    return Accumulated(sizes=sizes, steps=steps, error=lost)
+
+
+def _surface(kernel: Brownian, sizes: dict[str, int], request: Request) -> Sampler:
+    """Stein's intrinsic embedding: a stationary field of compact support, plus a random plane."""
+    grid, metric = kernel.grid, np.array(kernel.metric)
+    cells = metric * grid.steps
+    corners = np.array(list(np.ndindex(*[2] * len(grid)))) * 2 - 1
+    diameter = np.linalg.norm(corners * (np.array(grid.shape) - 1) @ cells.T, axis=1).max()
+    profile = SteinProfile(len(grid), kernel.hurst)
+    level = kernel.level * diameter ** (2 * kernel.hurst) / 2
+    unit_disc = tuple(map(tuple, (metric / diameter).tolist()))
+    # The level is of the order of the largest variance; near points need far less than tol of it.
+    field = embed(Radial(grid, profile, level * profile.peak, unit_disc), Request(tol=1e-13))
+    slopes = math.sqrt(2 * level * profile.curvature) * cells / diameter
+    return Tilted(sizes=sizes, field=field, slopes=slopes, error=4 * field.error)

@@ -1,0 +1,138 @@
+"""The embeddings to try for a grid, from the smallest up, and the covariance on each."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xspectral.errors import SpectralError
+from xspectral.grid.grid import Grid
+from xspectral.models.kernels.base import Kernel
+from xspectral.numerics.threads import blocks, in_parallel
+from xspectral.numerics.torus import LagTable, blend, fast_size
+
+#: The torus grows up to this many points, or to twice the grid along each axis if that is more.
+LARGEST_TORUS = 2**26
+#: Orders of the smooth cut-off: a low one suits rough models and a high one smooth models.
+CUT_OFFS = (3, 8)
+
+# The periodic images of a very long range are summed over at most this many lags.
+_MOST_LAGS = 2**24
+_GROWTH = 1.3
+
+
+@dataclass(frozen=True)
+class Padding:
+    """How far one kernel reaches on its grid, in cells, and what follows for its embedding."""
+
+    kernel: Kernel
+    tol: float
+    grid: Grid
+
+    @cached_property
+    def variance(self) -> float:
+        return self.kernel.variance
+
+    @cached_property
+    def reach(self) -> tuple[float, ...]:
+        """Beyond this the covariance may wrap around."""
+        return self.kernel.reach(self.variance * self.tol / 2)
+
+    @cached_property
+    def support(self) -> tuple[float, ...]:
+        """Beyond this it is left out. The ripples of a cut add up, so this is far below `tol`."""
+        return self.kernel.reach(self.variance * max(self.tol * 1e-5, 1e-17))
+
+    def tori(self, fixed: dict[str, int], limit: int) -> Iterator[tuple[int, ...]]:
+        """The smallest torus that could be exact, and then larger ones up to `limit` points."""
+        previous = self._torus(fixed, self.reach, [0.0] * len(self.reach))
+        yield previous
+        scales = np.clip(self.kernel.reach(self.variance / 2), 0.5, 1e12)
+        # Padding grows in step with the range along each axis, however few points it has.
+        sizes = [
+            a.size if r >= a.size > 1 else 0 for a, r in zip(self.grid, self.reach, strict=True)
+        ]
+        padding, reach = scales * max(sizes / scales), np.array(self.reach)
+        for _ in range(200):
+            # Once every axis is padded by its whole reach, the images of a short axis add up.
+            reach = reach * (1.1 if self.is_roomy(previous) else 1.0)
+            padding = padding * _GROWTH if padding.any() else reach
+            torus = self._torus(fixed, reach.tolist(), padding.tolist())
+            if math.prod(torus) > limit or not (reach < 2 * np.array(self.reach) + 1).any():
+                return
+            if torus != previous:
+                yield (previous := torus)
+
+    def is_roomy(self, torus: Sequence[int]) -> bool:
+        return all(map(self._has_room, range(len(torus)), torus))
+
+    def table(self, torus: Sequence[int], cut_off: int | None, images: float = 1) -> LagTable:
+        """The covariance to wrap around `torus`: mirrored (0), cut off smoothly, or as it is."""
+        lags, weights = [], []
+        for index, (axis, size) in enumerate(zip(self.grid, torus, strict=True)):
+            order = cut_off
+            if axis.periodic:
+                last, order = int(images * self.image_lags(index, torus)), None
+            elif cut_off == 0 or size < 2 * axis.size - 1 + 2 * (cut_off is not None):
+                last, order = size // 2, 0
+            else:
+                last = size - axis.size
+            if not axis.periodic and cut_off != 0 and self._has_room(index, size):
+                last, order = 2 * size, None
+            last = int(min(last, self.support[index]))
+            lags.append(np.arange(0 if self.kernel.even else -last, last + 1))
+            weights.append(None if order is None else blend(lags[-1], axis.size, size, order))
+        return LagTable(evaluate(self.kernel, lags, weights), self.kernel.even)
+
+    def image_lags(self, index: int, torus: Sequence[int]) -> float:
+        """How far the images along a periodic axis are summed."""
+        sides = [(1 if self.kernel.even else 2) * min(s + 1, 1e15) for s in self.support]
+        periodic = [side for side, axis in zip(sides, self.grid, strict=True) if axis.periodic]
+        others = (
+            min(s, m) for s, m, a in zip(sides, torus, self.grid, strict=True) if not a.periodic
+        )
+        excess = math.prod(periodic) * math.prod(others) / max(_MOST_LAGS, 2 * math.prod(torus))
+        share = max(excess, 1) ** (-1 / len(periodic))
+        return max(min(self.support[index], 1e15) * share, min(self.support[index], torus[index]))
+
+    def sums_all_images(self, torus: Sequence[int]) -> bool:
+        periodic = (index for index, axis in enumerate(self.grid) if axis.periodic)
+        return all(self.image_lags(index, torus) >= self.support[index] for index in periodic)
+
+    def _has_room(self, index: int, size: int) -> bool:
+        axis = self.grid.axes[index]
+        return axis.periodic or (axis.size > 1 and size >= axis.size + self.reach[index] - 1)
+
+    def _torus(
+        self, fixed: dict[str, int], reach: Sequence[float], padding: Sequence[float]
+    ) -> tuple[int, ...]:
+        sizes = []
+        for axis, far, wanted in zip(self.grid, reach, padding, strict=True):
+            if axis.periodic or axis.size == 1:
+                sizes.append(axis.size)
+            else:
+                pad = int(min(far, max(axis.size - 1, wanted), 2**40))
+                sizes.append(fixed.get(axis.name) or fast_size(axis.size + pad))
+        return tuple(sizes)
+
+
+def evaluate(
+    kernel: Kernel, lags: Sequence[np.ndarray], weights: Sequence[np.ndarray | None] = ()
+) -> np.ndarray:
+    """The kernel on the outer product of `lags`, times the weights of each axis that has some."""
+    values = np.empty(tuple(map(len, lags)))
+
+    def fill(rows: slice) -> None:
+        values[rows] = kernel.on_lattice([lags[0][rows], *lags[1:]])
+
+    # A covariance computed from a density costs as much for a few lags as for all.
+    size = values.size if kernel.from_density else 2**19
+    in_parallel(fill, blocks(len(values), values[0].size, size))
+    for axis, weight in enumerate(weights):
+        if weight is not None and (changed := np.flatnonzero(weight != 1)).size:
+            np.moveaxis(values, axis, -1)[..., changed] *= weight[changed]
+    if not np.isfinite(values.sum()):
+        raise SpectralError("The model's covariance is not finite on this grid. Check its values.")
+    return values

@@ -1,0 +1,172 @@
+"""Set up rings of latitude: the whole circle, or for a region only as much of it as is needed."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xspectral.errors import SpectralError
+from xspectral.grid.axis import Axis
+from xspectral.models.kernels.base import Kernel
+from xspectral.models.kernels.sphere import cosine_of, rows_and_columns
+from xspectral.numerics.samplers.base import Sampler
+from xspectral.numerics.samplers.rings import Rings, ring_roots, roots_shape
+from xspectral.numerics.torus import blend, fast_size
+from xspectral.synthesis.planning.embedding import embed
+from xspectral.synthesis.planning.padding import CUT_OFFS
+from xspectral.synthesis.planning.request import Request
+
+#: The most numbers that the roots may hold: 2 GiB, which a global grid reaches near 0.22°.
+LARGEST_ROOTS = 2**28
+
+# Cut-offs are tried on this many latitudes before all of them are paid for.
+_PROBED_RINGS = 24
+# Below this size the roots cost too little for a shorter circle to be worth a search.
+_CHEAP_ROOTS = 2**22
+
+
+def on_rings(kernel: Kernel, request: Request) -> Sampler:
+    """The exact sampler on latitude and longitude, or past `LARGEST_ROOTS` the local plane's."""
+    region = _Region(kernel, request)
+    circle = region.choose_circle()
+    if circle is None:
+        return _on_plane(region)
+    roots, error = region.roots(region.rows.positions, *circle)
+    sizes = {axis.name: axis.size for axis in (region.rows, region.columns)}
+    return Rings(sizes=sizes, circle=circle[0], roots=roots, error=error)
+
+
+@dataclass(frozen=True)
+class _Region:
+    kernel: Kernel
+    request: Request
+
+    @cached_property
+    def rows(self) -> Axis:
+        return rows_and_columns(self.kernel.grid)[0]
+
+    @cached_property
+    def columns(self) -> Axis:
+        return rows_and_columns(self.kernel.grid)[1]
+
+    @cached_property
+    def variance(self) -> float:
+        latitudes = self.rows.positions
+        return float(self.between(latitudes, latitudes, 0).max())
+
+    @cached_property
+    def whole_circle(self) -> int | None:
+        """The steps in 360°, if that is a whole number to within what `tol` can tell."""
+        if self.columns.size == 1:
+            return 1
+        count = round(360 / self.columns.step)
+        drift = abs(count * self.columns.step - 360) / self.columns.step
+        return count if drift < 1e-9 * count and count >= self.columns.size else None
+
+    def between(self, a: np.ndarray | float, b: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
+        """The covariance of latitudes a and b, so many steps of longitude apart."""
+        order = 1 if self.kernel.grid.axes[0].kind == "latitude" else -1
+        first, second = [np.asarray(a), np.zeros(())], [b, np.asarray(steps * self.columns.step)]
+        return self.kernel.between(first[::order], second[::order])
+
+    def reach(self, fraction: float) -> float:
+        """The steps of longitude beyond which the correlation stays below `fraction`, or inf."""
+        latitudes = self.rows.positions
+        ends = latitudes[[0, np.abs(latitudes).argmin(), -1]][:, None]
+        steps = np.unique(np.geomspace(1, max(180 / self.columns.step, 1), 600).astype(int))
+        above = (np.abs(self.between(ends, ends, steps)) > fraction * self.variance).any(axis=0)
+        return math.inf if above[-1] else float(steps[np.flatnonzero(above).max(initial=-1) + 1])
+
+    def choose_circle(self) -> tuple[int, int | None] | None:
+        """The points on a ring and its cut-off, or None if no exact choice is small enough."""
+        tol, size = self.request.tol, self.columns.size
+        padded = size + self.reach(tol / 4)
+        # What is left of the covariance at the far side is cut off, which a whole circle avoids.
+        fades = padded < math.inf and not (self.whole_circle and self.reach(tol / 1e4) == math.inf)
+        exact = [fast_size(int(padded))] if fades and size > 1 else []
+        exact += [self.whole_circle] if self.whole_circle else []
+        if self.columns.periodic and self.whole_circle:
+            exact = [self.whole_circle]
+        if fixed := dict(self.request.torus).get(self.columns.name):
+            exact = [fixed] if fixed == self.whole_circle or fixed >= padded else []
+        plain = min(exact, default=None)
+        if plain and (self._size(plain) <= _CHEAP_ROOTS or fixed):
+            return plain, None
+        latitudes = self.rows.positions
+        probed = latitudes[np.unique(np.linspace(0, len(latitudes) - 1, _PROBED_RINGS).astype(int))]
+        tried = []
+        for circle in [fixed] if fixed else self._shorter_circles(plain):
+            for cut_off in CUT_OFFS:
+                tried.append((self.roots(probed, circle, cut_off)[1], circle, cut_off))
+                if tried[-1][0] <= tol * self.variance / 10:
+                    return circle, cut_off
+        if plain and self._size(plain) <= LARGEST_ROOTS:
+            return plain, None
+        error, circle, cut_off = min(tried, default=(math.inf, 0, 0))
+        return (circle, cut_off) if error < self.plane_error else None
+
+    def roots(
+        self, latitudes: np.ndarray, circle: int, cut_off: int | None
+    ) -> tuple[np.ndarray, float]:
+        """The roots for these rings, and the error that they and the wrap-around leave."""
+        size, wrapping = self.columns.size, 0.0
+        if circle == self.whole_circle:
+            last, cut_off = circle // 2, 0
+        elif cut_off is None:
+            last = int(180 / self.columns.step)
+            wrapping = 2 * np.abs(self.between(latitudes, latitudes, circle - size + 1)).max()
+        else:
+            last = circle - size
+        steps = np.arange(int(min(last, self.reach(1e-17))) + 1)
+        weights = 1.0 if cut_off is None else blend(steps, size, circle, cut_off)
+        roots, error = ring_roots(
+            lambda i, others: self.between(latitudes[i], latitudes[others, None], steps) * weights,
+            len(latitudes),
+            circle,
+            mirrored=_mirrored(latitudes),
+            jitter=self.request.jitter(float(self.between(latitudes, latitudes, 0).min())),
+            symmetric=self.request.aligned,
+        )
+        return roots, error + wrapping
+
+    @cached_property
+    def plane_error(self) -> float:
+        """How far the local plane's covariance is from the sphere's, at lags on every scale."""
+        latitudes = self.rows.positions
+        starts = np.linspace(0, len(latitudes) - 1, 9).astype(int)[:, None, None]
+        north, east = (
+            np.unique(np.geomspace(1, axis.size, 100).astype(int) - 1)
+            for axis in (self.rows, self.columns)
+        )
+        ends = np.clip(starts + np.union1d(north, -north)[:, None], 0, len(latitudes) - 1)
+        lags = [(ends - starts) * self.rows.step, east * self.columns.step]
+        order = 1 if self.kernel.grid.axes[0].kind == "latitude" else -1
+        plane = self.kernel.on_plane().covariance(lags[::order])
+        return float(np.abs(plane - self.between(latitudes[starts], latitudes[ends], east)).max())
+
+    def _size(self, circle: int) -> int:
+        return math.prod(roots_shape(self.rows.size, circle, _mirrored(self.rows.positions)))
+
+    def _shorter_circles(self, plain: int | None) -> Iterator[int]:
+        circle = fast_size(3 * self.columns.size)
+        while circle < (plain or 2**20) / 1.3 and self._size(circle) <= LARGEST_ROOTS:
+            yield circle
+            circle = fast_size(int(1.4 * circle))
+
+
+def _mirrored(latitudes: np.ndarray) -> bool:
+    return len(latitudes) > 1 and np.abs(latitudes + latitudes[::-1]).max() < 1e-11
+
+
+def _on_plane(region: _Region) -> Sampler:
+    rows, columns = region.rows, region.columns
+    if columns.periodic or not rows.regular or cosine_of(rows.positions).min() == 0:
+        raise SpectralError(
+            f"A grid of {rows.size} latitudes and {columns.size} longitudes is too fine for the "
+            f"sphere: its set-up would hold over {LARGEST_ROOTS:,} numbers, and it is not a region "
+            "that a plane can stand for. Sample on a coarser grid, or on regions."
+        )
+    flat = embed(region.kernel.on_plane(), region.request)
+    return replace(flat, error=flat.error + region.plane_error, remark="on the local plane")
