@@ -18,7 +18,7 @@ class Recipe(Generic[_Made]):
     """
 
     def __init__(self, function: Callable[..., _Made], *arguments: Hashable) -> None:
-        self._call = (function, *arguments)
+        self._call: tuple[Any, ...] = (function, *arguments)
         self._made: _Made | None = None
 
     def __call__(self) -> _Made:

@@ -97,7 +97,7 @@ class Multivariate(Model):
     def _root(self, frequency: np.ndarray | None) -> np.ndarray:
         """The lower Cholesky factor of the coherence matrix, along two first axes."""
         count, given = len(self.models), self.coherence or 0.0
-        values = np.asarray(given if frequency is None else given(frequency))
+        values = np.asarray(given if frequency is None else self.coherence(frequency))
         shape = () if frequency is None else frequency.shape
         if values.shape in ((), shape):
             values = np.where(np.eye(count, dtype=bool), 1.0, values[..., None, None])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -65,9 +66,11 @@ class Noise:
         return self.pairs(starts, (count + 1) // 2).view(self.dtype)[:, :count]
 
     def _words(self, starts: Sequence[int] | np.ndarray, count: int) -> np.ndarray:
-        """Two streams of doubles, or for single precision one of 64 bits that are used in halves."""
+        """Two streams of doubles, or in single precision one of 64 bits that are used in halves."""
         double = self.dtype is np.float64
-        words = np.empty((1 + double, len(starts), count), np.float64 if double else np.uint64)
+        words: np.ndarray = np.empty(
+            (1 + double, len(starts), count), np.float64 if double else np.uint64
+        )
         for lane, lane_words in enumerate(words):
             key = hashlib.sha256(repr((self.seed, self.path, lane)).encode()).digest()
             bits = np.random.PCG64DXSM(int.from_bytes(key))
@@ -87,7 +90,7 @@ def _runs(starts: Sequence[int] | np.ndarray, count: int) -> list[tuple[int, sli
     """The rows that follow each other without a gap, each run with its first position."""
     positions = starts if isinstance(starts, np.ndarray) else np.array(starts, dtype=object)
     edges = [0, *(np.flatnonzero(np.diff(positions) != count) + 1).tolist(), len(positions)]
-    return [(int(positions[a]), slice(a, b)) for a, b in zip(edges, edges[1:], strict=False) if b]
+    return [(int(positions[a]), slice(a, b)) for a, b in itertools.pairwise(edges) if b]
 
 
 def _from_doubles(

@@ -17,6 +17,7 @@ from xspectral.grid.units import Unit, unit_of
 from xspectral.models.base import Model
 from xspectral.models.binding import bind, place
 from xspectral.models.kernels.base import Kernel
+from xspectral.models.kernels.discrete import White
 from xspectral.models.parameters import number
 from xspectral.numerics.marginals import Marginal
 from xspectral.numerics.noise import Noise
@@ -27,6 +28,7 @@ from xspectral.synthesis.labelling import labelled, mask_for, mean_for, shifted_
 from xspectral.synthesis.layout import Layout, in_drawing_order
 from xspectral.synthesis.marginal import gaussian_kernel, read_marginal
 from xspectral.synthesis.planning.request import METHODS, Request
+from xspectral.synthesis.planning.terms import terms_of
 
 
 @dataclass(frozen=True)
@@ -160,16 +162,17 @@ def float_dtype(dtype: Any, template: xr.DataArray) -> np.dtype:
 
 
 def _kernel(placed: Model, grid: Grid, unit: Unit | None, request: Request) -> Kernel:
-    kernel = bind(placed, grid, unit)
-    rows = grid.find("latitude")
-    if rows and not rows.regular and not kernel.on_sphere and grid.spherical:
-        if request.method != "cholesky" and any(
-            len(leaf.dims) > 1 and leaf._length for leaf in placed._leaves()
-        ):
-            even = grid.select([rows.name]).evenly_spaced().axes[0]
-            axes = tuple(even if axis is rows else axis for axis in grid)
-            return bind(placed, replace(grid, axes=axes), unit)
-    return kernel
+    """The model's kernel. A flat model on two or more axes takes Gaussian latitudes as even."""
+    kernel, rows = bind(placed, grid, unit), grid.find("latitude")
+    if rows is None or rows.regular or kernel.on_sphere or request.method == "cholesky":
+        return kernel
+    factors = (factor for term in terms_of(kernel) for factor in term.factors)
+    if all(
+        len(f.grid) == 1 or rows.name not in f.grid.dims or isinstance(f, White) for f in factors
+    ):
+        return kernel
+    (even,) = grid.select([rows.name]).evenly_spaced()
+    return bind(placed, replace(grid, axes=tuple(even if a is rows else a for a in grid)), unit)
 
 
 def _checked(request: Request, complex_marginal: bool) -> Request:

@@ -22,7 +22,7 @@ from xspectral.numerics.coherent import MixedNoise
 from xspectral.numerics.noise import Noise
 from xspectral.numerics.samplers.base import Sampler
 from xspectral.numerics.samplers.circulant import Circulant
-from xspectral.numerics.torus import fast_size
+from xspectral.numerics.torus import fast_size, multiplicity
 from xspectral.synthesis.planning.plan import plan
 from xspectral.synthesis.planning.request import Request
 
@@ -59,8 +59,8 @@ class Coupling:
             return list(self._constant_root[variable, : variable + 1])
         column = math.prod(self.torus[:-1])
         first = start // column % (self.torus[-1] // 2 + 1)
-        last = np.arange(first, first + count // column) / self.torus[-1]
-        last, *leading = np.ix_(last, *map(np.fft.fftfreq, self.torus[:-1]))
+        columns = np.arange(first, first + count // column) / self.torus[-1]
+        last, *leading = np.ix_(columns, *map(np.fft.fftfreq, self.torus[:-1]))
         cycles, shape = [*leading, last], (len(last), *self.torus[:-1])
         if callable(self.model.coherence):
             squares = sum((f / step) ** 2 for f, step in zip(cycles, self.steps, strict=True))
@@ -114,9 +114,9 @@ def _lags(model: Multivariate, grid: Grid) -> tuple[tuple[float, ...], ...]:
     lags = model._by_variable("lag")
     if len(grid) > 1 and any(model._by_variable("phase")):
         raise SpectralError(f"phase= is for one dimension, not {grid.dims}. Give a lag instead.")
+    alone = len(grid) == 1  # then a bare distance says enough
     by_dim = [
-        {grid.dims[0]: x} if x and len(grid) == 1 and not isinstance(x, Mapping) else x or {}
-        for x in lags
+        {grid.dims[0]: x} if x and alone and not isinstance(x, Mapping) else x or {} for x in lags
     ]
     for lag in by_dim:
         if not isinstance(lag, Mapping) or not set(lag) <= set(grid.dims):
@@ -185,20 +185,16 @@ def _on_one_torus(
 
 def _cross_correlations(recipes: list[Recipe[Sampler]], coupling: Coupling) -> np.ndarray:
     """Those of every pair of variables, at all lags on the grid."""
-    modes = []
+    modes, torus = [], coupling.torus
     for index, recipe in enumerate(recipes):
         sampler = recipe()
         assert isinstance(sampler, Circulant)
         amplitudes = sampler.amplitudes(slice(0, sampler.half[0]))
-        variance = scipy.fft.irfft(
-            (amplitudes**2).reshape(len(amplitudes), -1).sum(1), sampler.torus[-1], norm="forward"
-        )[0]
-        weights = coupling.weights(index, 0, sampler.noise_size)
+        variance = (amplitudes**2).reshape(len(amplitudes), -1).sum(1) @ multiplicity(torus[-1])
         scaled = amplitudes.ravel() / math.sqrt(variance or 1)
-        modes.append([(scaled * weight).reshape(sampler.half) for weight in weights])
+        weights = coupling.weights(index, 0, sampler.noise_size)
+        modes.append(np.array([scaled * weight for weight in weights]).reshape(-1, *sampler.half))
     lags = np.ix_(*(np.arange(1 - size, size) for size in sampler.shape))
-    results = []
-    for first, second in itertools.combinations(modes, 2):
-        cross = np.moveaxis(sum(a.conj() * b for a, b in zip(first, second, strict=False)), 0, -1)
-        results.append(scipy.fft.irfftn(cross, sampler.torus, norm="forward")[lags])
-    return np.array(results)
+    pairs = itertools.combinations(modes, 2)
+    spectra = (np.moveaxis((a.conj() * b[: len(a)]).sum(0), 0, -1) for a, b in pairs)
+    return np.array([scipy.fft.irfftn(cross, torus, norm="forward")[lags] for cross in spectra])

@@ -41,7 +41,7 @@ def in_drawing_order(grid: Grid) -> Grid:
 
 @dataclass(frozen=True)
 class Layout:
-    """The result's `sizes`, in order, of which `grid` has the correlated ones. No `chunks`: eager."""
+    """The result's `sizes`, in order, and the `grid` of the correlated ones. No `chunks`: eager."""
 
     sizes: Mapping[Hashable, int]
     grid: Grid
@@ -132,9 +132,11 @@ def _chunks(
     asked = asked if isinstance(asked, Mapping) else dict.fromkeys(map(str, sizes), asked)
     if unknown := [dim for dim in asked if dim not in sizes]:
         raise SpectralError(f"chunks= names {unknown[0]!r}. Choose from {tuple(sizes)}.")
-    result = {}
-    for dim, given in {**template.variable.chunksizes, **asked}.items():
-        if not (isinstance(given, str) and given == "auto"):
+    result: dict[Hashable, tuple[int, ...]] = {}
+    for dim, given in [*template.variable.chunksizes.items(), *asked.items()]:
+        if isinstance(given, str) and given == "auto":
+            result.pop(dim, None)
+        else:
             result[dim] = _chunks_along(dim, sizes[dim], given)
     # Fields stay whole for as long as they fit, and then their leading axes are split first.
     for dim in reversed([*_independent(sizes, grid), *grid.dims]):
@@ -150,9 +152,9 @@ def _chunks_along(dim: Hashable, size: int, given: Any) -> tuple[int, ...]:
         return (size,)
     if isinstance(given, int | np.integer) and not isinstance(given, bool) and given > 0:
         return regular(size, int(given))
-    if isinstance(given, tuple | list) and all(isinstance(n, int) for n in given):
-        if sum(given) == size and min(given) >= 0:
-            return tuple(n for n in given if n)
+    listed = isinstance(given, tuple | list) and all(isinstance(n, int) and n >= 0 for n in given)
+    if listed and sum(given) == size:
+        return tuple(n for n in given if n)
     raise SpectralError(
         f"chunks={given!r} does not fit dimension {dim!r} of {size} points. Give a size from 1 up, "
         f"-1 for one chunk, 'auto', or sizes that add up to {size}."

@@ -63,7 +63,7 @@ def gaussian_kernel(kernel: Kernel, marginal: Marginal) -> tuple[Kernel, float]:
     if intrinsic(kernel) or kernel.variance == 0:
         raise SpectralError("marginal= needs a stationary model with a variance above zero.")
     ones = np.eye(len(kernel.grid), dtype=int)
-    neighbours = (kernel.on_lattice(lag[:, None]).item() for lag in ones)
+    neighbours = (kernel.on_lattice(list(lag[:, None])).item() for lag in ones)
     error = marginal.uncertainty(max(map(abs, neighbours)) / kernel.variance)
     first, *others = terms_of(kernel)
     dense = kernel.on_sphere or not all(axis.regular for axis in kernel.grid)

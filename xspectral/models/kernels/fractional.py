@@ -52,7 +52,7 @@ class Brownian(Kernel):
         return self.level / 2 * np.asarray(sum(row * row for row in rows)) ** self.hurst
 
     def increments(self) -> Kernel:
-        """The kernel of the differences along the last axis, on a grid that is one point shorter."""
+        """The kernel of the differences along the last axis, on a grid one point shorter."""
         *others, last = self.grid
         grid = replace(self.grid, axes=(*others, replace(last, size=last.size - 1, slots=None)))
         if others:

@@ -28,7 +28,7 @@ class Sampler(ABC):
 
     @abstractmethod
     def draw(self, noise: Noise, fields: np.ndarray, window: Window) -> np.ndarray:
-        """The fields of these numbers, along a first axis. `window` names `splittable` axes only."""
+        """The fields of these numbers, along a first axis. Only `splittable` axes have windows."""
 
     @property
     @abstractmethod

@@ -126,7 +126,7 @@ def amplitudes_of(eigenvalues: np.ndarray, torus: tuple[int, ...]) -> np.ndarray
 def _make_hermitian(planes: np.ndarray) -> None:
     """In the columns at zero and Nyquist, each mode must be its mirror image's conjugate."""
     index = np.arange(math.prod(planes.shape[1:])).reshape(planes.shape[1:])
-    mirror = index[np.ix_(*(-np.arange(size) for size in index.shape))]
+    mirror = index[np.ix_(*(-np.arange(size) for size in planes.shape[1:]))]
     flat = planes.reshape(len(planes), -1)
     own = np.where(index == mirror, math.sqrt(2) * planes.real, planes)
     planes[...] = np.where(index > mirror, flat[:, mirror].conj(), own)

@@ -58,8 +58,8 @@ class Rings(Sampler):
         if len(parts) == 1:
             out[...] = parts[0]
         else:
-            np.add(*parts, out=out[: parts.shape[1]])
-            np.subtract(*parts, out=out[::-1][: parts.shape[1]])
+            np.add(parts[0], parts[1], out=out[: parts.shape[1]])
+            np.subtract(parts[0], parts[1], out=out[::-1][: parts.shape[1]])
 
 
 def roots_shape(rings: int, circle: int, mirrored: bool) -> tuple[int, int, int, int]:

@@ -38,7 +38,7 @@ def factor(kernel: Kernel, request: Request) -> Dense:
 def _by_lag(kernel: Kernel, request: Request) -> tuple[np.ndarray, float]:
     shape = kernel.grid.shape
     table, lost = lattice_covariance(kernel, [np.arange(1 - n, n) for n in shape], request.tol)
-    places = np.ravel_multi_index(np.indices(shape).reshape(len(shape), -1), table.shape)
+    places = np.arange(table.size).reshape(table.shape)[tuple(map(slice, shape))].ravel()
     return table.ravel()[places - places[:, None] + table.size // 2], lost
 
 

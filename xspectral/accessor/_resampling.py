@@ -1,0 +1,5 @@
+"""Accessor methods: resampling."""
+
+
+class ResamplingMethods:
+    pass

@@ -1,0 +1,5 @@
+"""Accessor methods: storage."""
+
+
+class StorageMethods:
+    pass
