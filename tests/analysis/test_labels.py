@@ -120,7 +120,7 @@ def test_quantities_go_in_and_come_out():
     data = xr.DataArray(np.arange(16.0) % 4, dims="x", attrs={"units": "K"}).spectral.with_spacing(
         x="2 km"
     )
-    quantified = data.pint.quantify({"x": None})
+    quantified = data.pint.quantify()
     spectrum = quantified.spectral.welch(segment="16 km")
     assert str(spectrum.pint.units) == "kelvin ** 2 * kilometer"
     assert str(spectrum.spectral.band_variance().pint.units) == "kelvin ** 2"

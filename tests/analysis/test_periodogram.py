@@ -44,7 +44,7 @@ def test_welch_equals_scipy(size, segment, overlap, detrend, imaginary):
     assert_allclose(ours, theirs[:, np.argsort(f)], rtol=1e-10)
 
 
-@pytest.mark.parametrize("sizes", [{"t": 400_000}, {"t": 600, "a": 7, "b": 300}])
+@pytest.mark.parametrize("sizes", [{"t": 700_000}, {"t": 600, "a": 7, "b": 300}])
 def test_welch_over_many_tiles_equals_scipy(sizes):
     data = noise(**sizes)
     theirs = scipy.signal.welch(data.values, 4, nperseg=128, axis=0)[1]
@@ -74,7 +74,7 @@ def test_parseval(axes, onesided, imaginary, angular, pad):
     assert_allclose(spectrum.spectral.band_variance(), data.values.var(), rtol=1e-10)
 
 
-@pytest.mark.parametrize("shape", [(12, 9), (9, 12), (5, 6, 7), (301, 420)])
+@pytest.mark.parametrize("shape", [(12, 9), (9, 12), (5, 6, 7), (601, 920)])
 @pytest.mark.parametrize("gaps", [False, True])
 def test_plane_is_fitted_to_the_valid_points(shape, gaps):
     data = noise(**dict(zip("zyx", shape, strict=False)))
@@ -198,7 +198,7 @@ def test_bad_options(name, options, message):
 def test_bad_data(name):
     data = noise(t=40)
     infinite = data.copy()
-    infinite[3:5] = np.inf, -np.inf
+    infinite[3:5] = [np.inf, -np.inf]
     for bad, message in [
         (infinite, "infinite values"),
         (data.astype(str), "only numbers"),

@@ -46,6 +46,9 @@ def map_slices(
     lazy = any(array.chunks is not None for array in arrays)
     arrays = [_without_labels_along(array, dims) for array in arrays]
     core = [[dim for dim in dims if dim in array.dims] for array in arrays]
+    sizes = {dim: size for output in outputs for dim, size in output.sizes.items()}
+    # Given only dtypes, dask casts a sample of the input to them, and warns if that is complex.
+    meta = tuple(np.empty(0, output.dtype) for output in outputs)
     results = xr.apply_ufunc(
         functools.partial(_call, kernel, tuple(map(len, core)), lazy),
         *(_merged(arrays, dims, growth) if lazy else arrays),
@@ -53,8 +56,7 @@ def map_slices(
         output_core_dims=[list(output.sizes) for output in outputs],
         exclude_dims=set(dims),
         dask="parallelized",
-        output_dtypes=[output.dtype for output in outputs],
-        dask_gufunc_kwargs={"output_sizes": {d: n for o in outputs for d, n in o.sizes.items()}},
+        dask_gufunc_kwargs={"output_sizes": sizes, "meta": meta if meta[1:] else meta[0]},
         keep_attrs=False,
     )
     results = results if isinstance(results, tuple) else (results,)

@@ -70,7 +70,7 @@ def along(values: np.ndarray, dim: str, like: xr.DataArray) -> xr.Variable:
 
 
 def vector_for(values: np.ndarray, array: LazyArray, axis: int) -> LazyArray:
-    """A vector that broadcasts along a negative `axis` of an array, so a task gets only its part."""
+    """A vector that broadcasts along a negative `axis`, of which a task gets only its part."""
     import dask.array
 
     trailing = -axis - 1

@@ -160,7 +160,7 @@ def _axis_by_axis(estimator: Estimator, *signals: LazyArray) -> tuple[LazyArray,
     *sums, weight = totals
     factor = estimator.factor(weight)
     results = (_arranged(estimator, total * _spread(factor, total, len(axes))) for total in sums)
-    return (*results, (weight / (math.prod(counts) * estimator.full_weight())).round(12))
+    return (*results, estimator.valid_share(weight, math.prod(counts)))
 
 
 def _product(product: tuple[int, ...], transforms: list[LazyArray], dtype: np.dtype) -> LazyArray:

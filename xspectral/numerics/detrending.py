@@ -1,5 +1,6 @@
 """Fit a constant or a plane to the valid points, from sums that add up over pieces of a record."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -46,10 +47,11 @@ class Plane:
         if valid is not None:
             terms = [valid, *(valid * ramp for ramp in self._broadcast_ramps())]
             return np.stack([self.moments(term) for term in terms], axis=-1)
-        ramps = self.ramps if self.linear else ()
-        means = np.array([1.0, *(ramp.mean() for ramp in ramps)])
-        spread = np.diag([0.0, *(ramp.var() for ramp in ramps)])
-        return (np.outer(means, means) + spread) * np.prod([len(ramp) for ramp in self.ramps])
+        count = math.prod(map(len, self.ramps))
+        if not self.linear:
+            return np.array([[float(count)]])
+        means = np.array([1.0, *(ramp.mean() for ramp in self.ramps)])
+        return count * (np.outer(means, means) + np.diag([0, *(r.var() for r in self.ramps)]))
 
     def residual(self, values: np.ndarray, coefficients: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """A new array of the values less the trend."""
@@ -76,7 +78,7 @@ def solve_trend(gram: np.ndarray, moments: np.ndarray) -> np.ndarray:
 
 
 def valid_points(signals: Sequence[np.ndarray], skipna: bool) -> np.ndarray | None:
-    """Where no signal has a gap, or None for everywhere. Without `skipna`, NaN is left to spread."""
+    """Where no signal has a gap, or None for everywhere. Without `skipna`, NaN spreads."""
     valid = np.isfinite(signals[0])
     for signal in signals[1:]:
         valid &= np.isfinite(signal)

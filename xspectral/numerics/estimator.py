@@ -86,10 +86,11 @@ class Estimator:
     def weight(self, taper_sum: np.ndarray) -> np.ndarray:
         return taper_sum**2 if self.scaling == "spectrum" else taper_sum
 
-    def full_weight(self) -> float:
-        """The weight of one segment with no gaps, over all tapers."""
+    def valid_share(self, weight: np.ndarray, segments: int) -> np.ndarray:
+        """A total weight as a share of what this many segments have with no gaps."""
         sums = (self.taper_sum(taper, None, self.segment) for taper in self.each_taper())
-        return float(sum(map(self.weight, sums)))
+        # Rounding must not make a record without gaps look as if it had some.
+        return (weight / (segments * float(sum(map(self.weight, sums))))).round(12)
 
     def factor(self, weight: np.ndarray) -> np.ndarray:
         """What multiplies a sum of products of this total weight: NaN where there is no data."""
@@ -108,10 +109,13 @@ def is_power(product: tuple[int, ...]) -> bool:
     return len(product) == 2 and product[0] == product[1]
 
 
-def multiplied(product: tuple[int, ...], *transforms: np.ndarray) -> np.ndarray:
-    """One product of the transforms, as a new array."""
+def multiplied(
+    product: tuple[int, ...], *transforms: np.ndarray, spend: bool = False
+) -> np.ndarray:
+    """One product of the transforms, as a new array. With `spend` they may be overwritten."""
     first = transforms[product[0]]
     if not is_power(product):
         return first.conj() * transforms[product[1]] if product[1:] else first.copy()
-    squares = np.square(np.ascontiguousarray(first).view(first.real.dtype))
+    parts = (first if first.strides[-1] == first.itemsize else first.copy()).view(first.real.dtype)
+    squares = np.square(parts, out=parts if spend else None)
     return squares[..., ::2] + squares[..., 1::2]

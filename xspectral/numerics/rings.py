@@ -1,12 +1,14 @@
 """Sum a spectrum over rings, or shells, of the frequency's magnitude."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from xspectral.numerics.estimator import Estimator
-from xspectral.numerics.spectra import estimate, tiles
+from xspectral.numerics.estimator import Estimator, multiplied
+from xspectral.numerics.segments import Segments, strip_of, strips
+from xspectral.numerics.spectra import tiles
 from xspectral.numerics.tapers import outer
 from xspectral.numerics.threads import in_parallel
 
@@ -46,16 +48,35 @@ def ring_sums(index: np.ndarray, rings: int, values: np.ndarray) -> np.ndarray:
 def estimate_rings(
     estimator: Estimator, edges: np.ndarray, frequencies: Sequence[np.ndarray], signal: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`ring_sums` of an estimate, and its valid share. Only a few slices' spectra exist at once."""
-    batch, index = signal.shape[: -estimator.rank], ring_index(edges, frequencies)
-    sums, share = np.empty((*batch, len(edges))), np.empty(batch)
+    """`ring_sums` of a periodogram, one-sided if real, and its valid share.
+
+    Each strip of the transform is squared and gathered at once, so no spectrum is ever stored.
+    """
+    rank, (taper,) = estimator.rank, estimator.each_taper()
+    *leading, last = frequencies
+    unshifted = [
+        *map(np.fft.ifftshift, leading),
+        last if estimator.onesided else np.fft.ifftshift(last),
+    ]
+    batch, index = signal.shape[:-rank], ring_index(edges, unshifted)
+    sums, weight = np.empty((*batch, len(edges))), np.empty(batch)
+    single = np.flatnonzero(estimator.side_factors() == 1) if estimator.onesided else None
 
     def run(tile: tuple[slice, ...]) -> None:
-        power, share[tile] = estimate(estimator, signal[tile])
-        sums[tile] = ring_sums(index, len(edges) - 1, power)
+        segments = Segments(estimator, [signal[tile]])
+        transform, weight[tile] = segments.transform(0, taper), segments.weight(taper)
 
-    in_parallel(run, tiles(batch, index.size))
-    return sums, share
+        def gather(rows: slice) -> np.ndarray:
+            power = multiplied((0, 0), strip_of(transform, rows, rank), spend=True)
+            if single is not None:  # it is quicker to halve these few and double the sums
+                power[..., single] /= 2
+            return ring_sums(index[rows], len(edges) - 1, power)
+
+        sums[tile] = sum(in_parallel(gather, strips(transform.shape, rank)))
+
+    in_parallel(run, tiles(batch, math.prod(estimator.shape)))
+    factor = estimator.factor(weight)[..., None] * (1 + estimator.onesided)
+    return sums * factor, estimator.valid_share(weight, 1)
 
 
 def _squares(frequencies: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,8 +1,7 @@
 """Detrend, taper and transform segments in strips that stay in the cache."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy
@@ -11,12 +10,15 @@ from xspectral.numerics.detrending import Plane, filled, solve_trend, valid_poin
 from xspectral.numerics.estimator import Estimator, Taper
 from xspectral.numerics.threads import blocks, in_parallel, thread_count
 
+#: Values per piece of work: within the cache, yet enough to hide Python's share.
+BLOCK = 2**18
+
 
 def strips(shape: Sequence[int], rank: int) -> list[slice]:
     """Cuts along the first of the last `rank` axes. A single axis is transformed, so never cut."""
     if rank == 1:
         return [slice(None)]
-    return blocks(shape[-rank], math.prod(shape) // shape[-rank])
+    return blocks(shape[-rank], math.prod(shape) // shape[-rank], BLOCK)
 
 
 def strip_of(values: np.ndarray, rows: slice, rank: int) -> np.ndarray:
@@ -39,6 +41,15 @@ def tapered(
         if weights is not None:
             result *= weights.astype(result.real.dtype).reshape(-1, *[1] * trailing)
     return result
+
+
+def _along_rows(values: np.ndarray, size: int, out: np.ndarray) -> None:
+    name = "rfft" if values.dtype.kind == "f" else "fft"
+    # Only NumPy can write where the result is wanted, but in single precision it is far slower.
+    if out.dtype == np.complex128:
+        getattr(np.fft, name)(values, size, out=out)
+    else:
+        out[...] = getattr(scipy.fft, name)(values, size, overwrite_x=True)
 
 
 class Segments:
@@ -77,9 +88,9 @@ class Segments:
     def transform(self, index: int, taper: Taper) -> np.ndarray:
         """The DFT of one signal, unshifted. For real signals it is the half that `rfftn` gives."""
         shape, rank, real = self.estimator.shape, self.estimator.rank, self.dtype.kind == "f"
-        along_rows = scipy.fft.rfft if real else scipy.fft.fft
         if rank == 1:
-            return along_rows(self.anomaly(index, taper), shape[-1], workers=thread_count())
+            forward = scipy.fft.rfft if real else scipy.fft.fft
+            return forward(self.anomaly(index, taper), shape[-1], workers=thread_count())
         result = (np.empty if shape[:-1] == self.estimator.segment[:-1] else np.zeros)(
             (
                 *self.signals[0].shape[:-rank],
@@ -91,8 +102,7 @@ class Segments:
         unpadded = result[(..., *map(slice, self.estimator.segment[:-1]), slice(None))]
 
         def fill(rows: slice) -> None:
-            values = self.anomaly(index, taper, rows)
-            strip_of(unpadded, rows, rank)[...] = along_rows(values, shape[-1], overwrite_x=True)
+            _along_rows(self.anomaly(index, taper, rows), shape[-1], strip_of(unpadded, rows, rank))
 
         in_parallel(fill, self._strips)
         axes = range(-rank, -1)
@@ -111,7 +121,9 @@ class Segments:
 
         return self._total(of_strip)
 
-    def _total(self, of_strip: Any) -> np.ndarray:
+    def _total(self, of_strip: Callable[[slice], np.ndarray]) -> np.ndarray:
+        if len(self._strips) == 1:
+            return of_strip(self._strips[0])
         parts = in_parallel(of_strip, self._strips)
         with np.errstate(invalid="ignore"):
             return np.sum(parts, axis=0)

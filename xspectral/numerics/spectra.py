@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from xspectral.numerics.estimator import Estimator, multiplied
-from xspectral.numerics.segments import Segments, strip_of, strips
+from xspectral.numerics.segments import BLOCK, Segments, strip_of, strips
 from xspectral.numerics.threads import blocks, in_parallel, thread_count
 
 Tile = tuple[slice, ...]
@@ -28,15 +28,14 @@ def estimate(estimator: Estimator, *signals: np.ndarray) -> tuple[np.ndarray, ..
         weight[tile] = fill(estimator, pieces, [result[tile] for result in results])
 
     in_parallel(run, tiles(batch, math.prod(estimator.shape)))
-    # Rounding must not make a record without gaps look as if it had some.
-    return (*results, np.asarray((weight / (count * estimator.full_weight())).round(12)))
+    return (*results, np.asarray(estimator.valid_share(weight, count)))
 
 
 def tiles(shape: Sequence[int], item_size: int) -> list[Tile]:
     """Cut an array of items into boxes that fit in the cache. Reshaping it instead might copy."""
     cuts = []
     for size in reversed(shape):
-        cuts.append(blocks(size, item_size))
+        cuts.append(blocks(size, item_size, BLOCK))
         item_size *= size
     return list(itertools.product(*reversed(cuts)))
 
@@ -51,7 +50,8 @@ def _fill_directly(
     transforms = [segments.transform(index, taper) for index in range(len(signals))]
     weight = segments.weight(taper)
     for product, result in zip(estimator.products, results, strict=True):
-        _arrange(estimator, functools.partial(multiplied, product), transforms, weight, result)
+        combine = functools.partial(multiplied, product, spend=len(results) == 1)
+        _arrange(estimator, combine, transforms, weight, result)
     return weight
 
 
@@ -85,7 +85,7 @@ def _sums(estimator: Estimator, views: list[np.ndarray], groups: list[Tile]) -> 
         segments = Segments(estimator, [view[group] for view in views])
         for taper in estimator.each_taper():
             transforms = [segments.transform(index, taper) for index in range(len(views))]
-            terms = [multiplied(product, *transforms) for product in estimator.products]
+            terms = [multiplied(p, *transforms, spend=len(views) == 1) for p in estimator.products]
             terms = [_over_segments(t, estimator.rank) for t in (*terms, segments.weight(taper))]
             if totals:
                 for total, term in zip(totals, terms, strict=True):

@@ -17,7 +17,7 @@ Windows: TypeAlias = Window | Mapping[str, Window]
 
 
 def window_weights(window: Window, size: int) -> np.ndarray:
-    """The weights of a window, in SciPy's periodic form. For None they are ones that take no room."""
+    """The weights of a window, in SciPy's periodic form. None gives ones that take no room."""
     if window is None:
         return np.broadcast_to(1.0, size)
     named = isinstance(window, str) or (
