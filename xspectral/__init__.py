@@ -8,6 +8,7 @@ from xspectral.models.base import Model
 from xspectral.models.beams import GaussianBeam, KernelBeam, TopHatBeam
 from xspectral.models.classical import Exponential, Gaussian, Matern, RationalQuadratic, Spherical
 from xspectral.models.from_json import model_from_json
+from xspectral.models.functions import FromCovariance, FromDensity
 from xspectral.models.noise import Nugget, WhiteNoise
 from xspectral.models.observed import Observed
 from xspectral.models.power_law import PowerLaw
@@ -16,6 +17,8 @@ __all__ = [
     "AccuracyWarning",
     "AutoRegressive",
     "Exponential",
+    "FromCovariance",
+    "FromDensity",
     "Gaussian",
     "GaussianBeam",
     "KernelBeam",

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import scipy
@@ -20,6 +21,9 @@ class Profile(ABC):
     """A correlation of distance r, and its density at a frequency of modulus k, in cycles."""
 
     ndim: int
+
+    #: Whether the correlation is computed from the density.
+    from_density: ClassVar[bool] = False
 
     @abstractmethod
     def correlation(self, r: np.ndarray) -> np.ndarray: ...

@@ -15,11 +15,14 @@ from xspectral.errors import warn_accuracy
 from xspectral.numerics.blur import TAIL
 from xspectral.numerics.folding import covering_radius
 from xspectral.numerics.interpolation import LogTable
+from xspectral.numerics.numeric_profiles import DensityProfile, RemainderProfile
 from xspectral.numerics.profiles import MaternProfile, MixtureProfile, Profile, SphericalProfile
 
 # Aliases below this share of the least folded value are left out.
 _NEGLIGIBLE = 1e-10
 _MOST_MIXTURE_LAGS = 2**19
+# By dimension, how often a window may double to take in the kinks of a density.
+_WIDENINGS = {1: 9, 2: 3, 3: 2}
 # By dimension: the lags in one orthant that a spherical model may have, the aliases that are
 # summed past that, and the relative error which then remains.
 _SPHERICAL = {1: (3e3, 200, 0.0), 2: (4e7, 6, 1e-4), 3: (1e8, 3, 1e-2)}
@@ -40,7 +43,7 @@ def split(profile: Profile, dual: np.ndarray, headroom: float) -> Split:
         return _split_spherical(profile, dual, headroom)
     if profile.mixture() is not None:
         return _split_mixture(profile, dual, headroom)
-    return Split(profile)
+    return _split_by_window(profile, dual)
 
 
 def _split_mixture(profile: Profile, dual: np.ndarray, headroom: float) -> Split:
@@ -104,6 +107,38 @@ def _split_spherical(profile: SphericalProfile, dual: np.ndarray, headroom: floa
 
     radius = aliases * abs(np.linalg.det(dual)) ** (1 / profile.ndim)
     return Split(parts.short, banded, max(radius, parts.radius))
+
+
+def _split_by_window(profile: Profile, dual: np.ndarray) -> Split:
+    """Split any profile by a smooth window in frequency, unless one side of it is short already."""
+    ndim, farthest = profile.ndim, covering_radius(dual)
+    radius = 1.2 * max(abs(np.linalg.det(dual)) ** (1 / ndim), farthest)
+    widenings = _WIDENINGS.get(ndim, 1)
+    end = (
+        profile.band_limit(farthest, _NEGLIGIBLE)
+        if isinstance(profile, DensityProfile)
+        else math.inf
+    )
+    if profile.from_density:
+        if end < 2 * radius:
+            return Split(None, profile.density, end)
+    else:
+        cells = profile.reach(1e-16) * np.linalg.norm(dual, axis=0) + 1
+        if cells.max() < 2**13 and cells.prod() < 2**22:
+            return Split(profile)
+    for widening in range(widenings + 1):
+        rest = RemainderProfile(ndim, profile, radius * 2**widening)
+        ringing = np.abs(rest.correlation(rest.reach(0) * np.linspace(1, 2, 29))).max()
+        peak = abs(rest.correlation(np.zeros(1))[0])
+        if ringing <= 1e-9 * peak + 1e-12 * (not profile.from_density):
+            return Split(rest, rest.windowed, rest.radius)
+        if end < 2 * rest.radius:
+            return Split(None, profile.density, end)
+    warn_accuracy(
+        "The density has kinks or ripples far beyond the Nyquist frequency, so folded values may "
+        f"be off by some {ringing / peak:.0e} of the level of the far aliases. Smooth it there."
+    )
+    return Split(rest, rest.windowed, rest.radius)
 
 
 def _box(variances: np.ndarray, dual: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from xspectral.errors import SpectralError, warn_accuracy
 from xspectral.grid.grid import Grid
 from xspectral.numerics.blur import Blur
 from xspectral.numerics.folding import lattice_sum
+from xspectral.numerics.threads import blocks
 
 #: One array for each axis of a kernel's grid, in the grid's order.
 PerAxis: TypeAlias = Sequence[np.ndarray]
@@ -46,7 +47,15 @@ class Kernel(ABC):
     def folded(self, frequencies: PerAxis) -> np.ndarray:
         """The density summed over its aliases, on the outer product of 1-D frequencies."""
         short, banded = self.halves(HEADROOM)
-        return self._fold(frequencies, short, banded, [Blur()] * len(self.grid)).clip(0)
+        folded = self._fold(frequencies, short, banded, [Blur()] * len(self.grid))
+        if folded.min(initial=0) < -1e-4 * self.variance * self.grid.cell - 1e-7 * folded.max(
+            initial=0
+        ):
+            raise SpectralError(
+                f"The function is not a covariance along {self.grid.dims}: its density falls to "
+                f"{folded.min():.3g}. Give a positive definite one, or use xs.FromDensity."
+            )
+        return folded.clip(0)  # rounding
 
     def halves(self, headroom: float) -> tuple[Kernel | None, Banded | None]:
         """This kernel as the sum of one of short reach, and of one with few aliases.
@@ -140,3 +149,16 @@ class Kernel(ABC):
 def along(kernel: Kernel, grid: Grid, values: PerAxis) -> list[np.ndarray]:
     """Of values given for each axis of `grid`, those for the axes of `kernel`."""
     return [values[grid.dims.index(dim)] for dim in kernel.grid.dims]
+
+
+def pointwise(on_outer: Callable[[PerAxis], np.ndarray], values: PerAxis) -> np.ndarray:
+    """A function of outer products of 1-D arrays, at values that broadcast against each other."""
+    distinct, index = zip(*(np.unique(x, return_inverse=True) for x in values), strict=True)
+    shape = np.broadcast_shapes(*map(np.shape, values))
+    if math.prod(map(len, distinct)) <= 2 ** (2 + len(values)) * math.prod(shape):
+        where = tuple(i.reshape(np.shape(x)) for i, x in zip(index, values, strict=True))
+        return np.asarray(on_outer(distinct)[where])
+    # Scattered points, whose outer product would be far larger than they are.
+    points = [np.broadcast_to(x, shape).ravel() for x in values]
+    parts = (pointwise(on_outer, [p[few] for p in points]) for few in blocks(len(points[0]), 1, 2))
+    return np.concatenate(list(parts)).reshape(shape)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xspectral.errors import warn_accuracy
-from xspectral.models.kernels.base import Kernel, PerAxis
+from xspectral.models.kernels.base import Kernel, PerAxis, pointwise
 from xspectral.models.kernels.radial import Radial
 from xspectral.models.kernels.sphere import Chordal, OnSphere
 from xspectral.numerics.blur import Blur
@@ -68,15 +68,7 @@ class Blurred(Kernel):
 
     def covariance(self, lags: PerAxis) -> np.ndarray:
         cells = [np.round(lag / step, 12) for lag, step in zip(lags, self.grid.steps, strict=True)]
-        distinct, index = zip(*(np.unique(n, return_inverse=True) for n in cells), strict=True)
-        shape = np.broadcast_shapes(*map(np.shape, cells))
-        if math.prod(map(len, distinct)) <= 2 ** (2 + len(cells)) * math.prod(shape):
-            where = tuple(i.reshape(np.shape(n)) for i, n in zip(index, cells, strict=True))
-            return np.asarray(self.on_lattice(distinct)[where])
-        # Scattered lags: their outer product would be far larger than they are.
-        points = [np.broadcast_to(lag, shape).ravel() for lag in lags]
-        parts = (self.covariance([p[few] for p in points]) for few in blocks(len(points[0]), 1, 2))
-        return np.concatenate(list(parts)).reshape(shape)
+        return pointwise(self.on_lattice, cells)
 
     @property
     def even(self) -> bool:

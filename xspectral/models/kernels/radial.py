@@ -34,6 +34,10 @@ class Radial(Kernel):
     def even(self) -> bool:
         return bool(np.count_nonzero(self.metric) == len(self.grid))
 
+    @property
+    def from_density(self) -> bool:
+        return self.profile.from_density
+
     def reach(self, level: float) -> tuple[float, ...]:
         radius = self.profile.reach(level / self.level) if self.level else 0.0
         half_widths = np.linalg.norm(np.linalg.inv(self.metric), axis=1)

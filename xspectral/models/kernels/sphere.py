@@ -87,6 +87,10 @@ class Chordal(OnSphere):
     def between(self, first: PerAxis, second: PerAxis) -> np.ndarray:
         return self.level * self.profile.correlation(self.chord(first, second) / self.length)
 
+    @property
+    def from_density(self) -> bool:
+        return self.profile.from_density
+
     def on_plane(self) -> Kernel:
         metric = np.diag(metres_per_degree(self.grid) / self.length)
         return Radial(self.grid.flat(), self.profile, self.level, tuple(map(tuple, metric)))
