@@ -1,0 +1,112 @@
+"""Estimate whatever a model leaves unset."""
+
+import numbers
+from typing import Any
+
+import xarray as xr
+
+from xspectral.errors import SpectralError
+from xspectral.grid.grid import Grid, Periodic
+from xspectral.grid.lattice import to_lattice
+from xspectral.grid.quantity import AmountLike
+from xspectral.grid.reading import Dims, named_dims
+from xspectral.grid.rescaling import Units
+from xspectral.grid.units import unit_of
+from xspectral.inference.family import Family, default_values, model_with
+from xspectral.inference.fit_maps import FitMaps
+from xspectral.inference.fit_result import Fit
+from xspectral.inference.setting import Method, Setting
+from xspectral.inference.unknowns import find_unknowns, has_lengths_by_axis, measuring_grid
+from xspectral.models.base import Model
+from xspectral.models.binding import place
+from xspectral.numerics.tapers import Windows
+
+
+def fit(
+    data: xr.DataArray,
+    model: Model,
+    dim: Dims = None,
+    *,
+    method: Method = "debiased",
+    by: Dims = None,
+    window: Windows = None,
+    mean: AmountLike | None = None,
+    periodic: Periodic = None,
+    units: Units = None,
+    max_iterations: int = 100,
+) -> Fit | FitMaps:
+    """Estimate every parameter that the model leaves unset, by maximum likelihood.
+
+    Parameters
+    ----------
+    model
+        Given parameters are held. ``length={"x": None, "y": None}`` asks for a length along each
+        axis, and for the angle too unless that is given. On latitude and longitude an unset
+        length is in kilometres on the sphere.
+    dim
+        The correlated dimensions. Slices along the others are pooled as independent replicates.
+        NaN and absent steps are gaps. Lazy data is read once, a chunk at a time.
+    method
+        The likelihood, as in `loglikelihood`. ``"whittle"`` is biased by edges and gaps.
+    by
+        Dimensions whose entries are each fitted separately. The result is lazy if the data is.
+    window
+        A taper. For a smooth field, ``("tukey", 0.25)`` can halve the standard errors.
+    mean
+        The field's mean, if known. By default each slice, or each latitude ring, has its own.
+    periodic
+        Which dimensions wrap round. A longitude that closes the circle does by itself.
+    units
+        The unit of the estimated lengths, or one by dimension. ``"degree"`` asks for the flat
+        grid of latitude and longitude instead of the sphere.
+    max_iterations
+        The most steps that the search may take.
+
+    Returns
+    -------
+    Fit, or FitMaps with `by`
+        With ``.params`` and ``.stderr`` (Datasets, with units), ``.aic``, ``.converged`` and
+        ``.plot()``. A `Fit` has ``.model``, and can itself be given wherever a model can.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(size=4000)
+    >>> series = xr.DataArray(np.convolve(noise, 0.6 ** np.arange(50), "valid"), dims="t")
+    >>> result = series.spectral.fit(xs.AutoRegressive())
+    >>> print(f"{result.params.coefficients:.2f} ± {result.stderr.coefficients:.2f}")
+    0.60 ± 0.01
+    """
+    if isinstance(max_iterations, bool) or not (
+        isinstance(max_iterations, numbers.Integral) and max_iterations > 0
+    ):
+        raise SpectralError(f"max_iterations={max_iterations!r} must be a whole number above zero.")
+    separate = () if by is None else named_dims(data, by)
+    if shared := set(separate) & set(() if dim is None else named_dims(data, dim)):
+        raise SpectralError(
+            f"{shared.pop()!r} is in both dim= and by=. The model runs along dim=, and is fitted "
+            "anew for each entry of by=, so name it in only one."
+        )
+    example = data.isel({name: 0 for name in separate if data.sizes[name]})
+    placed, grid = place(model, example, dim, periodic)
+    options = {"method": method, "window": window, "mean": mean}
+    options["planar"] = has_lengths_by_axis(placed, grid)
+    try:
+        family = _family(data, placed, grid, measuring_grid(placed, grid, units, True), options)
+    except SpectralError:
+        if not options["planar"]:
+            raise
+        # A global grid has no local plane, so lengths by axis can only be in degrees there.
+        family = _family(data, placed, grid, measuring_grid(placed, grid, units, False), options)
+    others = [name for name in data.dims if name not in (*grid.dims, *separate)]
+    values = to_lattice(data, grid).transpose(*separate, *others, *grid.dims)
+    if separate:
+        return FitMaps(values, separate, family, max_iterations)
+    return Fit(values, family, max_iterations)
+
+
+def _family(
+    data: xr.DataArray, placed: Model, grid: Grid, measures: Grid, options: dict[str, Any]
+) -> Family:
+    unknowns = find_unknowns(placed, measures, unit_of(data) or placed._unit)
+    example = model_with(placed, unknowns, default_values(unknowns))
+    return Family.of(placed, unknowns, Setting.of(data, example, grid, **options))

@@ -1,0 +1,174 @@
+"""One fit to all replicates together."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspectral.errors import SpectralError, warn_accuracy
+from xspectral.inference.comparison import compare_spectra
+from xspectral.inference.evidence import pooled
+from xspectral.inference.family import Family, model_with
+from xspectral.inference.loglikelihood import singular
+from xspectral.inference.search import Search, Status
+from xspectral.inference.standard_errors import estimate_covariance
+from xspectral.inference.unknowns import Unknown
+from xspectral.models.base import Model
+
+_PROBES = 64
+
+
+class Fit:
+    """What `fit` found. It can be given wherever a model can.
+
+    Attributes
+    ----------
+    model
+        The model with its estimates filled in, tied to the dimensions of the fit.
+    params, stderr
+        The estimates and their standard errors, as Datasets with units.
+    loglikelihood, aic
+        The maximum, and 2 (number of estimates - maximum). Only fits by the same method and
+        window to the same data can be compared.
+    converged
+        Whether the search reached a maximum.
+    problems
+        What is amiss with the estimates, in the words of the warnings that were given.
+    """
+
+    def __init__(self, values: xr.DataArray, family: Family, iterations: int) -> None:
+        setting, self._likelihood = pooled(values.data, family.setting)
+        self._small_data = np.asarray(values.data) if setting.dense else None
+        self._search = Search(replace(family, setting=setting), iterations)
+        self._estimates = self._search.run(self._likelihood)
+        self._name, self._unknowns = values.name, family.unknowns
+        self._refuse_failure(status := Status(self._estimates.status[0]))
+        found = self._estimates.values[0]
+        self.model: Model = model_with(family.template, self._unknowns, found.tolist())
+        self.params = labelled(xr.DataArray(found, dims="parameter"), self._unknowns, "estimate")
+        self.loglikelihood = float(self._estimates.loglikelihood[0])
+        self.aic = 2 * (len(found) - self.loglikelihood)
+        self.converged = status != Status.NOT_CONVERGED
+        self.problems = tuple(self._describe_problems(iterations))
+        setting.kernel(self.model)  # it warns where the grid is only approximately a plane
+        for problem in self.problems:
+            warn_accuracy(f"In the fit of {self._name!r}: {problem}" if self._name else problem)
+
+    @functools.cached_property
+    def stderr(self) -> xr.Dataset:
+        """Sandwich errors, which allow for gaps, edges and correlation between latitude rings.
+
+        They take the model as right and the replicates as independent. An estimate at a bound has
+        NaN, and one that is not identifiable has infinity.
+        """
+        covariance = estimate_covariance(self._search, self._likelihood, self._estimates, _PROBES)
+        errors = xr.DataArray(np.sqrt(covariance[0].diagonal()), dims="parameter")
+        return labelled(errors, self._unknowns, "standard error")
+
+    def plot(self) -> Any:
+        """Draw the data's spectrum beside the fitted one along each axis, with their ratio below.
+
+        Returns the matplotlib Figure.
+        """
+        from xspectral.plot.fit import plot_comparison
+
+        setting, likelihood = self._search.family.setting, self._likelihood
+        if setting.dense:
+            setting, likelihood = pooled(self._small_data, setting.spectrally())
+        spectra = compare_spectra(self.model, setting, likelihood)
+        return plot_comparison(spectra, self._rows(), self._name)
+
+    def __repr__(self) -> str:
+        setting = self._search.family.setting
+        where = " on the sphere" if setting.rings else ""
+        lines = [
+            f"Fit{f' of {self._name!r}' if self._name else ''} along {', '.join(setting.grid.dims)}"
+            f"{where} ({setting.method} likelihood, {int(self._likelihood.points[0]):,} values)",
+            f"  {self._search.family.template!r}",
+            *(f"  {row}" for row in self._rows()),
+            f"  log-likelihood {self.loglikelihood:.2f}, AIC {self.aic:.2f}, "
+            + ("converged" if self.converged else "not converged"),
+            *(f"  ! {problem}" for problem in self.problems),
+        ]
+        return "\n".join(lines)
+
+    def _rows(self) -> list[str]:
+        """A line for each estimate, with its standard error once that has been asked for."""
+        errors, width = self.__dict__.get("stderr"), max(map(len, map(str, self.params)), default=0)
+        rows = []
+        for name, estimate in self.params.items():
+            error = "" if errors is None else f" ± {float(errors[name]):.2g}"
+            unit = estimate.attrs.get("units", "1")
+            rows.append(
+                f"{name:<{width}} = {float(estimate):.5g}{error}" + f" {unit}" * (unit != "1")
+            )
+        return rows
+
+    def _refuse_failure(self, status: Status) -> None:
+        family, size = self._search.family, len(self._unknowns)
+        if status == Status.SINGULAR_MODEL:
+            raise singular(family.template)
+        if status == Status.CONSTANT_FIELD:
+            within = (
+                "round each latitude"
+                if family.setting.rings
+                else f"along {family.setting.grid.dims}"
+            )
+            raise SpectralError(
+                f"The field is constant {within}, so it has no variance to fit. Check the "
+                "selection and dim=."
+            )
+        if status in (Status.TOO_FEW_POINTS, Status.NO_DATA):
+            raise SpectralError(
+                f"There are too few points: {math.floor(self._likelihood.count[0] + 1e-9)} can be "
+                f"used along {family.setting.grid.dims}, and {size} parameters take at least "
+                f"{2 * size + 1}. Select more data, check it for NaN, or give some parameters."
+            )
+
+    def _describe_problems(self, iterations: int) -> list[str]:
+        problems = []
+        if not self.converged:
+            problems.append(
+                f"The search did not converge within {iterations} steps, so these are not the best "
+                "estimates. Raise max_iterations=, give some parameters, or add xs.Nugget()."
+            )
+        for unknown, bound in zip(self._unknowns, self._estimates.bound[0], strict=True):
+            if bound:
+                problems.append(
+                    f"The estimate of {unknown.name} is at its {'upper' if bound > 0 else 'lower'} "
+                    f"bound, or as good as there. {_remedy(unknown, bound)}"
+                )
+        tangled = zip(self._unknowns, self._estimates.tangled[0], strict=True)
+        if names := [unknown.name for unknown, flag in tangled if flag]:
+            problems.append(
+                f"{' and '.join(names)} {'are' if names[1:] else 'is'} unidentifiable: other "
+                f"values fit as well. Give {'one of them' if names[1:] else 'it'} in the model."
+            )
+        return problems
+
+
+def labelled(stacked: xr.DataArray, unknowns: Sequence[Unknown], what: str) -> xr.Dataset:
+    """One variable, with its unit, for each entry along the dimension "parameter"."""
+    variables = {}
+    for index, unknown in enumerate(unknowns):
+        attrs = {"long_name": f"{what} of {unknown.name}"}
+        attrs |= {} if unknown.unit is None else {"units": str(unknown.unit)}
+        variables[unknown.name] = stacked.isel(parameter=index).assign_attrs(attrs)
+    return xr.Dataset(variables)
+
+
+def _remedy(unknown: Unknown, bound: int) -> str:
+    if unknown.unset.is_variance:
+        return "The data do not call for this term: leave it out."
+    if unknown.is_distance and bound > 0:
+        return (
+            "The grid is too small to show it, and the variance grows with it. Remove trends or "
+            "the climatology, or give it."
+        )
+    if unknown.is_distance:
+        return "The grid is too coarse to show it. Give it, or leave this part out of the model."
+    return "Give it, or choose another model."

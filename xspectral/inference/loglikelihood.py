@@ -1,0 +1,109 @@
+"""The log-likelihood of each slice of the data under a model."""
+
+import functools
+import math
+
+import numpy as np
+import xarray as xr
+
+from xspectral.chunked.mapping import Output, map_slices
+from xspectral.errors import SpectralError
+from xspectral.grid.grid import Periodic
+from xspectral.grid.lattice import to_lattice
+from xspectral.grid.quantity import AmountLike
+from xspectral.grid.reading import Dims
+from xspectral.inference.evidence import separately
+from xspectral.inference.setting import Method, Setting
+from xspectral.inference.unknowns import has_lengths_by_axis
+from xspectral.models.base import Model
+from xspectral.models.binding import place
+from xspectral.numerics.dense_likelihood import log_densities
+from xspectral.numerics.tapers import Windows
+
+
+def loglikelihood(
+    data: xr.DataArray,
+    model: Model,
+    dim: Dims = None,
+    *,
+    method: Method = "debiased",
+    window: Windows = None,
+    mean: AmountLike | None = 0.0,
+    periodic: Periodic = None,
+) -> xr.DataArray:
+    """The Gaussian log-likelihood of the data under a model, with its constant.
+
+    Parameters
+    ----------
+    model
+        A model with nothing unset but, if it is 1, the variance; or the result of `fit`.
+    dim
+        The correlated dimensions. The result has the others, so sum it to pool them.
+    method
+        ``"exact"`` is -(n log 2π + log det C + x' C⁻¹ x) / 2 over the valid points: through the
+        FFT on complete periodic grids, and otherwise by dense algebra on up to 8,192 points.
+        The others are -Σ (log 2πE + I / E) / 2 over the modes of the periodogram I, times the
+        share of points that are valid. For ``"whittle"`` E is the folded density. For
+        ``"debiased"`` it is the expected periodogram, with window and gaps; on the sphere, that
+        of each latitude ring.
+    window
+        A taper for the periodogram, as in `periodogram`.
+    mean
+        The field's mean. With None, as in `fit`, each slice has an unknown mean, and this is the
+        likelihood of the differences from it.
+    periodic
+        Which dimensions wrap round. A longitude that closes the circle does by itself.
+
+    Returns
+    -------
+    DataArray
+        The natural logarithm of a density in the data's own units. NaN for a slice with no data.
+
+    Examples
+    --------
+    >>> values = xr.DataArray([0.3, -0.2, np.nan, 1.1], dims="x")
+    >>> model = xs.Exponential(variance=2, length=3)
+    >>> round(float(values.spectral.loglikelihood(model, method="exact")), 4)
+    -3.8058
+    """
+    placed, grid = place(model, data, dim, periodic)
+    planar = has_lengths_by_axis(placed, grid)
+    setting = Setting.of(data, placed, grid, method=method, window=window, mean=mean, planar=planar)
+    kernel = functools.partial(_of_slices, placed, setting)
+    (result,) = map_slices(
+        kernel, [to_lattice(data, grid)], grid.dims, [Output(float, {})], growth=2
+    )
+    return result.rename(data.name).assign_attrs(long_name=f"{method} log-likelihood", units="1")
+
+
+def _of_slices(model: Model, setting: Setting, values: np.ndarray) -> np.ndarray:
+    slices = values.reshape(-1, 1, *setting.grid.shape)
+    if setting.dense:
+        return _dense(model, setting, slices).reshape(values.shape[: -len(setting.grid)])
+    result, covariance = np.full(len(slices), np.nan), setting.covariance(model)
+    for problems, used, likelihood in separately(slices, setting):
+        if used.dense:
+            result[problems] = _dense(model, used, slices[problems])
+            continue
+        alike = np.broadcast_to(covariance, (len(problems), 1, *covariance.shape))
+        logs, squares, _ = likelihood.terms(alike, np.arange(len(problems)))
+        total = likelihood.count * math.log(2 * math.pi) + logs[:, 0] + squares[:, 0]
+        if not np.isfinite(total).all():
+            raise singular(model)
+        result[problems] = np.where(likelihood.count > 0, -total / 2, np.nan)
+    return result.reshape(values.shape[: -len(setting.grid)])
+
+
+def _dense(model: Model, setting: Setting, slices: np.ndarray) -> np.ndarray:
+    rows = setting.arranged(slices[:, 0])
+    try:
+        return log_densities(rows, setting.covariance(model), centred=setting.mean is not None)
+    except np.linalg.LinAlgError:
+        raise singular(model) from None
+
+
+def singular(model: Model) -> SpectralError:
+    return SpectralError(
+        f"{model!r} is so smooth that its covariance on this grid is singular to rounding, so it "
+        "gives the data no likelihood. Add a nugget: model + xs.Nugget(...)."
+    )
