@@ -1,0 +1,72 @@
+"""The kernel of a tabulated spectrum."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xspectral.models.kernels.base import Banded, Kernel, PerAxis, pointwise
+from xspectral.models.table import Table
+from xspectral.numerics import tabulated
+from xspectral.numerics.folding import alias_sum
+
+
+@dataclass(frozen=True)
+class Interpolated(Kernel):
+    """A `table` scaled to variance `level`.
+
+    For each axis of the grid, `order` says which of the table's it is, and `steps` gives the step
+    of the lattice that the table came from.
+    """
+
+    table: Table
+    order: tuple[int, ...]
+    steps: tuple[float, ...]
+    level: float
+
+    def covariance(self, lags: PerAxis) -> np.ndarray:
+        return pointwise(self._covariance, lags)
+
+    def on_lattice(self, offsets: PerAxis) -> np.ndarray:
+        return self._covariance([n * h for n, h in zip(offsets, self.grid.steps, strict=True)])
+
+    def density(self, frequencies: PerAxis) -> np.ndarray:
+        def on_outer(frequencies: PerAxis) -> np.ndarray:
+            modes = [f * period for f, period in zip(frequencies, self._periods, strict=True)]
+            return tabulated.interpolated(self._shares, modes)
+
+        return self.level * math.prod(self._periods) * pointwise(on_outer, frequencies)
+
+    def halves(self, headroom: float) -> tuple[Kernel | None, Banded | None]:
+        limits = (np.array(self._shape) // 2 + 1) / self._periods * self.grid.steps
+        return None, functools.partial(alias_sum, self.per_cell, limits)
+
+    def reach(self, level: float) -> tuple[float, ...]:
+        periods = tabulated.fade_reach(level / self.level) if self.level else 0.0
+        return tuple((periods * self._periods / self.grid.steps).tolist())
+
+    @property
+    def variance(self) -> float:
+        return self.level
+
+    @functools.cached_property
+    def even(self) -> bool:  # type: ignore[override]
+        shares = self._shares
+        return all(np.allclose(shares, np.flip(shares, a), 1e-11, 0) for a in range(shares.ndim))
+
+    @property
+    def _shares(self) -> np.ndarray:
+        return self.table.shares().transpose(self.order)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(self.table["shape"][axis] for axis in self.order)
+
+    @property
+    def _periods(self) -> np.ndarray:
+        return np.multiply(self._shape, self.steps)
+
+    def _covariance(self, lags: PerAxis) -> np.ndarray:
+        cells = [lag / step for lag, step in zip(lags, self.steps, strict=True)]
+        return self.level * tabulated.covariance(self._shares, self._shape, cells)
