@@ -1,5 +1,8 @@
 """Accessor methods: storage."""
 
+from xspectral.accessor.binding import method
+from xspectral.io.writing import to_netcdf
+
 
 class StorageMethods:
-    pass
+    to_netcdf = method(to_netcdf, on_dataset=None)

@@ -1,0 +1,63 @@
+"""Store lazy arrays, and choose chunks on disk that no two tasks share."""
+
+import math
+from typing import Any
+
+from xspectral.chunked.running import supervised
+from xspectral.chunked.sizing import Chunks, regular
+
+# Small enough that reading one map or one window costs little, and large enough for full speed.
+_DISK_CHUNK_BYTES = 2**22
+_LARGEST_DISK_CHUNK_BYTES = 2**30  # HDF5 stops at 4 GiB
+
+
+class Writer:
+    """What xarray hands each variable to. Lazy ones wait, to be computed in one graph."""
+
+    def __init__(self) -> None:
+        self._sources: list[Any] = []
+        self._targets: list[Any] = []
+
+    def add(self, source: Any, target: Any, region: Any = None) -> None:
+        if hasattr(source, "dask"):
+            self._sources.append(source)
+            self._targets.append(target)
+        else:
+            target[region or ...] = source
+
+    def finish(self, progress: bool | None) -> None:
+        if self._sources:
+            import dask.array
+
+            with supervised(progress):
+                dask.array.store(
+                    self._sources, self._targets, lock=False
+                )  # targets lock themselves
+
+
+def disk_chunks(chunks: Chunks, itemsize: int) -> tuple[int, ...]:
+    """A shape of a few megabytes that tiles dask's usual chunk. Leading axes are split first."""
+    shape = [max(1, max(sizes, key=sizes.count)) for sizes in chunks]
+    for axis, size in enumerate(shape):
+        row = math.prod(shape[axis + 1 :]) * itemsize
+        wanted = _DISK_CHUNK_BYTES / row
+        if size <= wanted:
+            break
+        if len(chunks[axis]) == 1:  # there is no boundary to respect
+            shape[axis] = math.ceil(size / math.ceil(size / wanted))
+        else:
+            allowed = (n for n in _divisors(size) if n == 1 or n * row < _LARGEST_DISK_CHUNK_BYTES)
+            shape[axis] = min(allowed, key=lambda n: abs(math.log(n / wanted)))
+        if shape[axis] > 1:
+            break
+    return tuple(shape)
+
+
+def uniform(chunks: Chunks) -> Chunks:
+    """The nearest chunks that Zarr can store: of one size along each axis, but for the last."""
+    return tuple(regular(sum(sizes), max(sizes)) if any(sizes) else sizes for sizes in chunks)
+
+
+def _divisors(number: int) -> set[int]:
+    small = [n for n in range(1, math.isqrt(number) + 1) if number % n == 0]
+    return {*small, *(number // n for n in small)}

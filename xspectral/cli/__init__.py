@@ -1,0 +1,39 @@
+"""The ``xspectral`` command: one module for each subcommand, thin over the accessor."""
+
+import argparse
+import shlex
+import sys
+from collections.abc import Sequence
+
+from xspectral._version import __version__
+from xspectral.cli import demo, fit, info, sample, spectrum
+from xspectral.cli.reporting import Parser, reported
+
+_COMMANDS = {"info": info, "spectrum": spectrum, "fit": fit, "sample": sample, "demo": demo}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    parser = _parser()
+    try:
+        options = parser.parse_args(words or ["--help"])
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    options.command_line = shlex.join(["xspectral", *words])
+    return reported(_COMMANDS[options.command].run, options)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = Parser(
+        prog="xspectral",
+        description="Spectra, fitted models and exact random fields for NetCDF and Zarr data.",
+        epilog="Try 'xspectral demo', and 'xspectral COMMAND --help' for a command's options.",
+    )
+    parser.add_argument("--version", action="version", version=f"xspectral {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, module in _COMMANDS.items():
+        command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY)
+        module.add_options(command)
+        command.add_argument("--debug", action="store_true", help="show a traceback on failure")
+    return parser

@@ -1,0 +1,14 @@
+"""Say what to install, before any work is done."""
+
+import importlib.util
+
+from xspectral.errors import SpectralError
+
+_EXTRAS = {"matplotlib": "plotting", "distributed": "cluster", "zarr": "cluster"}
+
+
+def require(module: str, purpose: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        raise SpectralError(
+            f"{purpose} needs {module}. Run: pip install 'xspectral[{_EXTRAS[module]}]'"
+        )

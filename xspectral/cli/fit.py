@@ -1,0 +1,83 @@
+"""``xspectral fit``."""
+
+import argparse
+import contextlib
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xspectral.accessor.datasets import fields, gather
+from xspectral.chunked.running import supervised
+from xspectral.cli import inputs, outputs
+from xspectral.cli.model_files import HELP, models_as_json, read_models
+from xspectral.cli.reporting import show
+from xspectral.cli.spectrum import window
+from xspectral.io.atomic import replacing
+
+SUMMARY = "Estimate what a model leaves unset, and write it as JSON for 'sample'."
+
+_OPTIONS = ("dim", "method", "by", "window", "mean", "periodic", "units")
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-m", "--model", required=True, help=HELP)
+    add("--method", help="the likelihood: debiased (the default), whittle or exact")
+    add("--by", **inputs.LIST, metavar="DIM", help="fit each entry separately, and write maps")
+    add("--window", type=window, help="a SciPy taper, such as hann or tukey,0.25")
+    add("--mean", type=inputs.number_or_text, help="the field's mean, if it is known")
+    add("--periodic", **inputs.LIST, metavar="DIM", help="dimensions that wrap round")
+    add("--units", help="the unit of the estimated lengths")
+    inputs.add_input_options(parser)
+    outputs.add_output_options(
+        parser, "model JSON, by default printed; with --by, NetCDF or Zarr", "the fit"
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    if options.by:
+        outputs.require_destination(options)
+    outputs.check_outputs(options, holds_data=bool(options.by))
+    model = read_models(options.model, options.variable)
+    with inputs.opened(options) as dataset:
+        data = inputs.for_analysis(dataset, options)
+        with supervised(outputs.progress_of(options)):
+            fits = data.spectral.fit(model, **inputs.given(options, *_OPTIONS))
+            errors = {name: fit.stderr for name, fit in fits.items()}
+        if options.by and options.output:
+            outputs.save_data(_maps(fits, errors, dataset), options)
+        elif not options.by:
+            _save_models(fits, options, named=bool(options.variable) or len(fields(dataset)) > 1)
+        for name, fit in fits.items() if options.plot else ():
+            outputs.save_figure(fit.plot(), _picture(options.plot, name, len(fits)), options)
+
+
+def _save_models(fits: Mapping[Any, Any], options: argparse.Namespace, *, named: bool) -> None:
+    """With names, `sample` on the same file will leave alone the variables that were not fitted."""
+    models = {name: fit.model for name, fit in fits.items()}
+    text = models_as_json(models if named else next(iter(models.values())))
+    if not options.quiet:
+        with contextlib.redirect_stdout(sys.stdout if options.output else sys.stderr):
+            show("\n".join(map(repr, fits.values())))
+    if options.output is None:
+        print(text, end="")
+        return
+    with replacing(options.output, overwrite=options.overwrite) as draft:
+        draft.write_text(text, encoding="utf-8")
+    outputs.announce(options.output, options)
+
+
+def _maps(fits: Mapping[Any, Any], errors: Mapping[Any, Any], source: xr.Dataset) -> xr.Dataset:
+    results = {}
+    for name, fit in fits.items():
+        spreads = errors[name].rename({key: f"{key}_stderr" for key in errors[name].data_vars})
+        results[name] = fit.params.assign(spreads).assign(aic=fit.aic, status=fit.status)
+    return gather(results, source)
+
+
+def _picture(path: str, name: Any, count: int) -> Path:
+    """A fit fills a figure, so several variables get a file each."""
+    return Path(path) if count == 1 else Path(path).with_stem(f"{Path(path).stem}_{name}")

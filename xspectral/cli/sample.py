@@ -1,0 +1,58 @@
+"""``xspectral sample``."""
+
+import argparse
+
+import xarray as xr
+
+from xspectral.accessor.datasets import fields
+from xspectral.chunked.running import supervised
+from xspectral.cli import inputs, outputs
+from xspectral.cli.model_files import HELP, read_models
+from xspectral.cli.reporting import show
+from xspectral.grid.reading import MEMBERS
+
+SUMMARY = "Draw random fields with a model's covariance on the grid of a file."
+
+_OPTIONS = ("dim", "size", "seed", "method", "periodic", "mean", "mask", "tol", "dtype")
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-m", "--model", required=True, help=HELP)
+    add("-n", "--size", type=int, help="the number of members; without it there is one field")
+    add("--seed", type=int, help="by default a fresh one, which the output records")
+    add("--method", help="auto (the default), embedding, spectral, hybrid, cholesky or tiled")
+    add("--periodic", **inputs.LIST, metavar="DIM", help="dimensions that wrap round")
+    add("--mean", type=inputs.number_or_text, help="added to every member, such as '288 K'")
+    add("--mask", action="store_true", default=None, help="keep the file's missing values")
+    add("--tol", type=float, help="the largest covariance error, over the variance (1e-6)")
+    add("--dtype", help="float32, float64, complex64 or complex128; by default the file's")
+    inputs.add_input_options(parser)
+    outputs.add_output_options(parser, "a NetCDF file, or a store ending in .zarr", "one member")
+
+
+def run(options: argparse.Namespace) -> None:
+    outputs.require_destination(options)
+    outputs.check_outputs(options)
+    model = read_models(options.model, options.variable)
+    with inputs.opened(options) as template:
+        chunks = inputs.chunks_of(options)
+        if options.mask:  # only then are the file's values read
+            options.chunks = [pair for pair in options.chunks or () if pair[0] != MEMBERS]
+            template = inputs.for_analysis(template, options)
+        arguments = inputs.given(options, *_OPTIONS)
+        ensemble = template.spectral.sample(model, chunks=chunks or "auto", **arguments)
+        if options.seed is None and not options.quiet:
+            show(f"Seed {next(iter(fields(ensemble).values())).attrs['xspectral_seed']}")
+        if options.output:
+            outputs.save_data(ensemble, options)
+        if options.plot:
+            _plot(ensemble, options)
+
+
+def _plot(ensemble: xr.Dataset, options: argparse.Namespace) -> None:
+    from xspectral.plot.field_maps import plot_fields
+
+    with supervised(outputs.progress_of(options)):
+        figure = plot_fields(list(fields(ensemble).values()))
+    outputs.save_figure(figure, options.plot, options)

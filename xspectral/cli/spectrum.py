@@ -1,0 +1,88 @@
+"""``xspectral spectrum``."""
+
+import argparse
+import inspect
+from typing import Any
+
+import xarray as xr
+
+from xspectral.accessor.datasets import fields
+from xspectral.chunked.running import supervised
+from xspectral.cli import inputs, outputs
+from xspectral.errors import SpectralError
+from xspectral.grid.reading import named_dims
+
+SUMMARY = "Estimate the power spectrum of each variable, or its Fourier transform."
+
+_METHODS = {name: name for name in ("periodogram", "welch", "multitaper", "fft")}
+_METHODS["radial"] = "radial_spectrum"
+_OPTIONS = ("dim", "segment", "overlap", "bandwidth", "bins", "window", "detrend", "units")
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--method", choices=_METHODS, help="by default periodogram, or welch with --segment")
+    add("--segment", type=inputs.number_or_text, help="welch: points, or such as '2 year'")
+    add("--overlap", type=float, help="welch: the fraction that segments share (0.5)")
+    add("--bandwidth", type=float, help="multitaper: the time-bandwidth product (4)")
+    add("--bins", type=inputs.number_or_text, help="radial: linear, log or a number of rings")
+    add("--window", type=window, help="a SciPy window, such as hann or tukey,0.25")
+    add("--detrend", choices=("constant", "linear", "none"), help="what to remove first")
+    add("--units", help="the unit of length or time: km gives cycles per km")
+    add("--average", **inputs.LIST, metavar="DIM", help="take the plain mean over these dimensions")
+    inputs.add_input_options(parser)
+    outputs.add_output_options(parser, "a NetCDF file, or a store ending in .zarr", "the spectra")
+
+
+def window(text: str) -> Any:
+    name, *parameters = text.split(",")
+    return (name, *map(float, parameters)) if parameters else name
+
+
+def run(options: argparse.Namespace) -> None:
+    outputs.require_destination(options)
+    outputs.check_outputs(options)
+    method = options.method or ("periodogram" if options.segment is None else "welch")
+    if method == "fft" and options.plot:
+        raise SpectralError("A transform is complex and has no plot. Use --method periodogram.")
+    with inputs.opened(options) as dataset:
+        operation = getattr(inputs.for_analysis(dataset, options).spectral, _METHODS[method])
+        result = operation(**_arguments(options, method, operation))
+        if options.average:
+            result = _averaged(result, named_dims(result, options.average))
+        if options.output:
+            outputs.save_data(result, options)
+        if options.plot:
+            _plot(result, options)
+
+
+def _arguments(options: argparse.Namespace, method: str, operation: Any) -> dict[str, Any]:
+    arguments = inputs.given(options, *_OPTIONS)
+    if unknown := [
+        name for name in arguments if name not in inspect.signature(operation).parameters
+    ]:
+        raise SpectralError(f"--{unknown[0]} does not apply to --method {method}. Leave it out.")
+    if method == "welch" and options.segment is None:
+        raise SpectralError("--method welch needs --segment, in points or such as '2 year'.")
+    return {name: None if value == "none" else value for name, value in arguments.items()}
+
+
+def _averaged(spectra: xr.Dataset, dims: tuple[str, ...]) -> xr.Dataset:
+    means = {
+        name: field.mean([dim for dim in dims if dim in field.dims], keep_attrs=True).variable
+        for name, field in fields(spectra).items()
+    }
+    return spectra.drop_dims(dims).assign(means)
+
+
+def _plot(spectra: xr.Dataset, options: argparse.Namespace) -> None:
+    """A panel for each variable, averaged over every dimension but the frequencies."""
+    from xspectral.plot.field_maps import figure_with_panels
+
+    others = tuple(str(dim) for dim in spectra.dims if not str(dim).startswith("freq_"))
+    with supervised(outputs.progress_of(options)):
+        means = fields(_averaged(spectra, others).compute())
+    figure, axes = figure_with_panels(len(means))
+    for ax, spectrum in zip(axes, means.values(), strict=True):
+        spectrum.spectral.plot(ax=ax)
+    outputs.save_figure(figure, options.plot, options)

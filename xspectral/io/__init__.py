@@ -1,0 +1,1 @@
+"""Open files that xarray alone does not, and write results whole or not at all."""

@@ -1,0 +1,65 @@
+"""Build a file or a Zarr store beside its target, and rename it once it is whole."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TypeAlias
+
+from xspectral.errors import SpectralError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def local_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "://" in os.fspath(path):
+        raise SpectralError(
+            f"{path!r:.80} is not a local path. Give the name of a file, or use xarray's own "
+            "functions for URLs and file objects."
+        )
+    return Path(os.path.expanduser(path))
+
+
+def is_zarr_store(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+
+
+def check_target(path: PathLike, *, overwrite: bool, store: bool = False) -> Path:
+    """The file that writing to `path` would replace, once it is clear that it may."""
+    target = Path(os.path.realpath(local_path(path)))  # a link stays, and its file is replaced
+    shown = repr(os.fspath(path))
+    if not target.parent.is_dir():
+        raise SpectralError(f"The folder of {shown} does not exist. Create it first.")
+    if target.exists():
+        if not (is_zarr_store(target) if store else target.is_file()):
+            kind = "a Zarr store" if store else "a plain file"
+            raise SpectralError(f"{shown} exists and is not {kind}. Choose another name.")
+        if not overwrite:
+            raise SpectralError(f"{shown} exists. Choose another name, or give overwrite=True.")
+    if not all(os.access(p, os.W_OK) for p in (target, target.parent) if p.exists()):
+        raise SpectralError(f"{shown} or its folder is read-only. Choose another place.")
+    return target
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike, *, overwrite: bool, store: bool = False) -> Iterator[Path]:
+    """A path to write to. It becomes `path` if the block ends well, and vanishes if not."""
+    target = check_target(path, overwrite=overwrite, store=store)
+    # In a folder of its own the draft gets the usual permissions, and no glob finds it.
+    folder = Path(tempfile.mkdtemp(".part", f".{target.name[:40]}.", target.parent))
+    draft, previous = folder / f"new{target.suffix}", folder / "previous"
+    try:
+        yield draft
+        check_target(path, overwrite=overwrite, store=store)  # hours may have passed
+        if target.exists():
+            with contextlib.suppress(OSError):
+                shutil.copymode(target, draft)
+            if store:  # no system renames one folder over another
+                target.rename(previous)
+        draft.replace(target)
+    finally:
+        if previous.exists() and not target.exists():
+            previous.rename(target)
+        shutil.rmtree(folder, ignore_errors=True)

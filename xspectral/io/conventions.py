@@ -1,0 +1,126 @@
+"""Make a Dataset follow the CF conventions once it is written."""
+
+import datetime
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspectral._version import __version__
+from xspectral.grid.reading import bounds_names
+from xspectral.io.times import holds_times, time_encoding
+
+FORMAT = 1
+
+_CURRENT = "CF-1.11"
+_WITHOUT_WIDE_INTEGERS = re.compile(r"CF-1\.[0-8]\b")
+_RANGES = ("valid_min", "valid_max", "valid_range", "actual_range", "flag_values", "flag_masks")
+
+
+def conforming(dataset: xr.Dataset, action: str) -> xr.Dataset:
+    """A shallow copy with sound references and encodings, and `action` added to its history."""
+    dataset = dataset.copy()
+    for variable in dataset.variables.values():
+        for table in (variable.attrs, variable.encoding):
+            _drop_dangling(table, dataset)
+    bounds = bounds_names(dataset)
+    dataset = dataset.reset_coords([name for name in bounds if name in dataset.coords])
+    for name, variable in dataset.variables.items():
+        is_label = name in dataset.coords or name in bounds
+        if is_label or not variable.ndim:
+            variable.load()
+            _narrow(variable)
+        _settle_fill_value(variable, forbidden=name in dataset.dims or name in bounds, own=is_label)
+        if name not in bounds and variable.chunks is None and holds_times(variable):
+            _encode_times(variable, dataset)
+    dataset.attrs = _global_attributes(dataset, action)
+    return dataset
+
+
+def _drop_dangling(table: dict[Any, Any], dataset: xr.Dataset) -> None:
+    """Remove references to variables that are not there, as a DataArray's bounds never are."""
+    present = set(map(str, dataset.variables))
+    external = set(str(dataset.attrs.get("external_variables", "")).split())
+    for key, text in [(key, value) for key, value in table.items() if isinstance(value, str)]:
+        if key in ("bounds", "climatology", "ancillary_variables"):
+            table[key] = " ".join(name for name in text.split() if name in present)
+        elif key == "grid_mapping":
+            table[key] = _whole_groups(text, present, keys_too=True)
+        elif key == "cell_measures":
+            table[key] = _whole_groups(text, present | external, keys_too=False)
+        elif key == "formula_terms":
+            whole = all(word in present for word in text.split() if not word.endswith(":"))
+            table[key] = text if whole else ""
+        elif key == "coordinates":
+            table[key] = ""  # xarray lists the ones that there are now
+        else:
+            continue
+        if not table[key]:
+            del table[key]
+
+
+def _whole_groups(text: str, present: Collection[str], *, keys_too: bool) -> str:
+    """Of "key: name name key: name", or one bare name, the groups whose names are present."""
+    groups = [group.split() for group in re.split(r"\s+(?=\S+:)", text.replace(":", ": ").strip())]
+    kept = (g for g in groups if all(w.rstrip(":") in present for w in g[not keys_too :]))
+    return " ".join(word for group in kept for word in group)
+
+
+def _narrow(variable: xr.Variable) -> None:
+    """Store 64-bit integer labels in 32 bits where they fit. CF had no others before 1.9."""
+    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    if variable.dtype.kind in "iu" and stored.kind in "iu" and stored.itemsize == 8:
+        narrow = variable.values.astype(np.int32)
+        if np.array_equal(narrow, variable.values) and "_FillValue" not in variable.attrs:
+            variable.encoding["dtype"] = narrow.dtype
+            for key in variable.attrs.keys() & _RANGES:
+                variable.attrs[key] = np.clip(variable.attrs[key], -(2**31), 2**31 - 1).astype("i4")
+
+
+def _settle_fill_value(variable: xr.Variable, *, forbidden: bool, own: bool) -> None:
+    """xarray gives every float a fill value, and refuses to write two that differ."""
+    encoding = variable.encoding
+    fill, missing = encoding.get("_FillValue"), encoding.get("missing_value")
+    if fill is not None and missing is not None and not np.array_equal(fill, missing, True):
+        del encoding["missing_value"]
+    unmarked = fill is None and "_FillValue" not in variable.attrs
+    if (forbidden or (own and unmarked)) and not variable.isnull().any():
+        for table in (variable.attrs, encoding):
+            table.pop("_FillValue", None)
+            table.pop("missing_value", None)
+        encoding["_FillValue"] = None
+    elif unmarked and missing is not None:
+        encoding["_FillValue"] = None  # NaN would contradict it
+
+
+def _encode_times(variable: xr.Variable, dataset: xr.Dataset) -> None:
+    tables = variable.attrs | variable.encoding
+    edges = [dataset.variables[tables[key]] for key in ("bounds", "climatology") if key in tables]
+    together = [variable, *filter(holds_times, edges)]
+    encoding = time_encoding(*together)
+    for member in together:
+        for key in ("scale_factor", "add_offset"):
+            member.encoding.pop(key, None)
+        member.encoding.update(encoding)
+    if variable.dtype.kind != "m" and not variable.attrs.keys() & {"standard_name", "long_name"}:
+        variable.attrs["standard_name"] = "time"
+
+
+def _global_attributes(dataset: xr.Dataset, action: str) -> dict[Any, Any]:
+    attrs = dict(dataset.attrs)
+    declared = str(attrs.get("Conventions", "")).strip()
+    if "CF-" not in declared:
+        declared = f"{_CURRENT}{', ' if ',' in declared else ' '}{declared}".strip()
+    elif any(map(_is_wide_integer, dataset.variables.values())):
+        declared = _WITHOUT_WIDE_INTEGERS.sub("CF-1.9", declared)
+    now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    earlier = "\n".join(map(str, np.atleast_1d(attrs.get("history", ""))))
+    history = f"{earlier.rstrip()}\n{now}: {action} (xspectral {__version__})".lstrip()
+    return attrs | {"Conventions": declared, "history": history, "xspectral_format": FORMAT}
+
+
+def _is_wide_integer(variable: xr.Variable) -> bool:
+    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    return stored.kind == "u" or stored == np.int64

@@ -1,0 +1,120 @@
+"""Decode every time coordinate that can be, and encode dates in types that CF allows."""
+
+import datetime
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspectral.grid.calendars import SINCE
+
+_MONTHS_IN = {"month": 1, "mon": 1, "year": 12, "yr": 12}
+_YEAR_ZERO = re.compile(r"0+(-|\s|$)")
+_MIXED_CALENDARS = ("standard", "gregorian")
+
+
+def with_dates(dataset: xr.Dataset, *, use_cftime: bool | None = None) -> xr.Dataset:
+    """Decode the times of a Dataset that was opened without. What is no date stays a number."""
+    parents = {
+        v.attrs[key]: v
+        for v in dataset.variables.values()
+        for key in ("bounds", "climatology")
+        if isinstance(v.attrs.get(key), str)
+    }
+    decoded = {}
+    for name, variable in dataset.variables.items():
+        inherited = parents[str(name)].attrs if name in parents else {}
+        attrs = {k: inherited[k] for k in ("units", "calendar") if k in inherited} | variable.attrs
+        if variable.dtype.kind not in "iuf":
+            continue
+        if str(attrs.get("dtype")).startswith("timedelta64"):
+            decoded[name] = xr.coders.CFTimedeltaCoder().decode(variable.to_base_variable())
+        elif SINCE.fullmatch(str(attrs.get("units", ""))):
+            described = variable.to_base_variable()
+            described.attrs = attrs
+            is_label = name in dataset.coords or name in parents
+            if (dates := _dates(described, use_cftime, is_label)) is not None:
+                decoded[name] = dates
+    coords = {name: decoded.pop(name) for name in list(decoded) if name in dataset.coords}
+    return dataset.assign_coords(coords).assign(decoded)
+
+
+def _dates(variable: xr.Variable, use_cftime: bool | None, load: bool) -> xr.Variable | None:
+    since = SINCE.fullmatch(variable.attrs["units"])
+    assert since is not None
+    step, origin = since[1].lower(), since[2].strip()
+    calendar = str(variable.attrs.get("calendar", "standard")).lower()
+    if _YEAR_ZERO.match(origin) and calendar in _MIXED_CALENDARS:
+        # The mixed calendar goes from 1 BC to AD 1. Its proleptic form has a year between.
+        calendar = variable.attrs["calendar"] = "proleptic_gregorian"
+    origin = re.sub(r"^\d{1,3}(?=-|$)", lambda year: year[0].zfill(4), origin)
+    origin += "-01" * (2 - origin.count("-")) if re.fullmatch(r"\d{4}(-\d\d?)?", origin) else ""
+    variable.attrs["units"] = f"{step} since {origin}"
+    # xarray warns when it turns to cftime, which for such dates is all that it can do.
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            if months := _MONTHS_IN.get(step.removesuffix("s")):
+                variable = _in_days(variable, months, origin, calendar)
+            dates = xr.coders.CFDatetimeCoder(use_cftime=use_cftime).decode(variable)
+            return dates.load() if load else dates
+        except (ValueError, TypeError, OverflowError):
+            return None
+
+
+def _in_days(variable: xr.Variable, months: int, origin: str, calendar: str) -> xr.Variable:
+    """Count calendar months, as such files mean, and not UDUNITS' months of 30.44 days."""
+    import cftime
+
+    units = f"days since {origin}"
+    start = cftime.num2date(0, units, calendar)
+
+    def days_until(count: int) -> float:
+        year, month = divmod(12 * start.year + start.month - 1 + count, 12)
+        first = start.replace(year=year, month=month + 1, day=1)
+        date = first.replace(day=min(start.day, first.daysinmonth))
+        return float((date - start) / datetime.timedelta(days=1))
+
+    elapsed = variable.values.astype(float) * months
+    # A twelfth of a year is no binary fraction, and rounding must not move it to another month.
+    slack = 2 * np.spacing(np.abs(variable.values)) * months
+    elapsed = np.where(np.abs(elapsed - np.rint(elapsed)) <= slack, np.rint(elapsed), elapsed)
+    whole = np.unique(np.floor(elapsed[np.isfinite(elapsed)]))
+    counts = np.union1d(whole, whole + 1)
+    days = np.interp(elapsed, counts, [days_until(int(count)) for count in counts])
+    attrs = {k: v for k, v in variable.attrs.items() if not re.match("valid_|actual_range", str(k))}
+    return xr.Variable(variable.dims, np.rint(days * 86400) / 86400, attrs | {"units": units})
+
+
+def holds_times(variable: xr.Variable) -> bool:
+    """Whether these are dates or durations that xarray will turn into numbers."""
+    if variable.dtype.kind == "O" and variable.size:
+        return hasattr(variable[(0,) * variable.ndim].values.item(), "calendar")
+    return variable.dtype.kind in "mM"
+
+
+def time_encoding(*variables: xr.Variable) -> dict[str, Any]:
+    """One unit and type for some times and their bounds: the ones they came with, if exact."""
+    first = variables[0]
+    values = np.concatenate([variable.values.ravel() for variable in variables])
+    coder = xr.coders.CFTimedeltaCoder() if first.dtype.kind == "m" else xr.coders.CFDatetimeCoder()
+    known = {key: first.encoding[key] for key in ("units", "calendar") if key in first.encoding}
+    gaps = values.dtype.kind != "O" and np.isnat(values).any()
+    own = np.dtype(first.encoding.get("dtype", "int32"))
+    types = [np.dtype("float64")] if gaps else [own, np.dtype("float64")]
+
+    def encoded(encoding: dict[str, Any]) -> xr.Variable:
+        with warnings.catch_warnings(action="ignore"):  # it says when it refines the unit
+            return coder.encode(xr.Variable("time", values, encoding=encoding))
+
+    numbers = encoded(known | {"dtype": np.dtype("float64")})
+    described = {key: numbers.attrs[key] for key in ("units", "calendar") if key in numbers.attrs}
+    if "units" not in known and np.nanmax(np.abs(numbers.values), initial=0) > 2**53:
+        return described | {"dtype": np.dtype("int64")}  # nanoseconds over months
+    with np.errstate(invalid="ignore"):
+        exact = (t for t in types if np.array_equal(numbers.values.astype(t), numbers, True))
+        dtype = next(exact)
+    if dtype.kind in "iu" and dtype.itemsize == 8 and np.abs(numbers.values).max(initial=0) < 2**53:
+        dtype = np.dtype("float64")
+    return described | {"dtype": dtype}

@@ -1,0 +1,84 @@
+"""A quick look at sampled fields: one map or one series of each."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspectral.grid.reading import MEMBERS, kind_of, measurable_dims
+
+_MOST_POINTS = {1: 20_000, 2: 1_500}
+_HORIZONTAL = ("latitude", "longitude", "horizontal")
+
+
+def figure_with_panels(count: int) -> tuple[Any, list[Any]]:
+    """A figure that needs no display, and its axes, up to three to a row."""
+    from matplotlib.figure import Figure
+
+    columns = min(count, 3)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(6.8 * columns, 4.4 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def plot_fields(fields: Sequence[xr.DataArray]) -> Any:
+    """Draw the first slice of each field. Of lazy fields only that is computed."""
+    figure, axes = figure_with_panels(len(fields))
+    for ax, field in zip(axes, fields, strict=True):
+        shown = _first_slice(field).compute()
+        shown = shown.real if shown.dtype.kind == "c" else shown
+        positions, labels = zip(*(_axis(shown, dim) for dim in shown.dims), strict=True)
+        texts = [ax.set_xlabel(labels[-1]), ax.set_title(str(field.name))]
+        if shown.ndim == 1:
+            ax.plot(positions[0], shown.values, linewidth=0.8)
+            texts.append(ax.set_ylabel(_label(shown)))
+        else:
+            mesh = ax.pcolormesh(*positions[::-1], shown.values, rasterized=True, **_colours(shown))
+            bar = figure.colorbar(mesh, ax=ax, label=_label(shown))
+            texts += [ax.set_ylabel(labels[0]), bar.ax.yaxis.label]
+        for text in texts:
+            text.set_parse_math(False)  # a "$" in an attribute is only a "$"
+    return figure
+
+
+def _first_slice(field: xr.DataArray) -> xr.DataArray:
+    """Along up to two of the dimensions that the model is on, and horizontal ones by choice."""
+    model = str(field.attrs.get("xspectral_model", ""))
+    dims = [dim for dim in measurable_dims(field) if field.sizes[dim] > 1]
+    dims = [dim for dim in dims if json.dumps(dim) in model] or dims
+    dims = dims or [str(dim) for dim in field.dims if dim != MEMBERS]
+    kinds = {dim: kind_of(dim, field.coords.variables.get(dim)) for dim in dims}
+    dims = sorted(dims, key=lambda dim: (kinds[dim] in _HORIZONTAL, kinds[dim] == "longitude"))[-2:]
+    steps = {dim: math.ceil(field.sizes[dim] / _MOST_POINTS[len(dims)]) for dim in dims}
+    chosen = {dim: slice(None, None, steps[str(dim)]) if dim in dims else 0 for dim in field.dims}
+    shown = field.isel(chosen).transpose(*dims)
+    return shown.sortby([dim for dim in dims if dim in shown.indexes])
+
+
+def _axis(field: xr.DataArray, dim: Any) -> tuple[np.ndarray, str]:
+    values = field[dim].values
+    if values.dtype.kind == "O" and hasattr(values[0], "calendar"):
+        import cftime
+
+        year = 12 * 30 if values[0].calendar == "360_day" else 365.25
+        days = cftime.date2num(values, f"days since {values[0].year:04}-01-01")
+        return values[0].year + days / year, f"{dim} [year]"
+    if values.dtype.kind in "iufM":
+        return values, _label(field[dim])
+    return np.arange(len(values)), f"{dim} [index]"
+
+
+def _label(array: xr.DataArray) -> str:
+    name, units = array.attrs.get("long_name") or array.name, array.attrs.get("units")
+    return f"{name} [{units}]" if units else str(name)
+
+
+def _colours(field: xr.DataArray) -> dict[str, Any]:
+    """Colours that part at zero, unless a mean has moved the field away from it."""
+    if not float(field.min()) < 0 < float(field.max()):
+        return {"cmap": "viridis"}
+    limit = float(abs(field).max())
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
