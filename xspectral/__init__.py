@@ -7,8 +7,10 @@ from xspectral.models.autoregressive import AutoRegressive
 from xspectral.models.base import Model
 from xspectral.models.beams import GaussianBeam, KernelBeam, TopHatBeam
 from xspectral.models.classical import Exponential, Gaussian, Matern, RationalQuadratic, Spherical
+from xspectral.models.fractional import FractionalBrownian, FractionalNoise
 from xspectral.models.from_json import model_from_json
 from xspectral.models.functions import FromCovariance, FromDensity
+from xspectral.models.multivariate import Multivariate
 from xspectral.models.noise import Nugget, WhiteNoise
 from xspectral.models.observed import Observed
 from xspectral.models.power_law import PowerLaw
@@ -17,6 +19,8 @@ __all__ = [
     "AccuracyWarning",
     "AutoRegressive",
     "Exponential",
+    "FractionalBrownian",
+    "FractionalNoise",
     "FromCovariance",
     "FromDensity",
     "Gaussian",
@@ -24,6 +28,7 @@ __all__ = [
     "KernelBeam",
     "Matern",
     "Model",
+    "Multivariate",
     "Nugget",
     "Observed",
     "PowerLaw",

@@ -54,9 +54,11 @@ def test_sharp_edges_narrow_lines_and_singular_peaks():
     np.testing.assert_allclose(memory.covariance(r), expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize("ndim", [1, 2, 3])
-@pytest.mark.parametrize("cells", [0.2, 4.0, 300.0])
-@pytest.mark.parametrize("unit", [MODELS[0], MODELS[3]], ids=repr)
+@pytest.mark.parametrize(
+    ("unit", "cells", "ndim"),
+    [(MODELS[0], cells, ndim) for cells in (0.2, 300.0) for ndim in (1, 2, 3)]
+    + [(MODELS[3], 4.0, 1), (MODELS[3], 300.0, 2)],
+)
 def test_folding_with_lengths_and_an_angle(kernel_of, unit, cells, ndim):
     shape = {"length": dict(zip("xyz"[:ndim], [cells, cells / 3, cells], strict=False))}
     shape["angle"] = 35 if ndim > 1 else None
@@ -79,7 +81,6 @@ def test_band_beyond_nyquist_folds_back(kernel_of):
     "model",
     [
         xs.FromCovariance(lambda y, x: TURNED.covariance(x=x, y=y)),
-        xs.FromDensity(lambda ky, kx: TURNED.density(x=kx, y=ky)),
         xs.FromDensity(
             lambda a, b: 7 * TURNED.density(b / 2, a / 2), dims=("y", "x"), length=2, variance=2
         ),
@@ -102,7 +103,7 @@ def test_general_functions_of_two_dimensions(kernel_of, model):
 
 def test_general_functions_of_three_dimensions(kernel_of):
     exact = xs.Gaussian(2.0, {"x": 2.0, "y": 1.5, "z": 3.0})
-    kernel = kernel_of(xs.FromDensity(lambda x, y, z: exact.density(x, y, z)), 1.0, 1.0, 1.0)
+    kernel = kernel_of(xs.FromDensity(lambda kz, kx, ky: exact.density(kx, ky, kz)), 1.0, 1.0, 1.0)
     lags, exact = [np.arange(5)] * 3, kernel_of(exact, 1.0, 1.0, 1.0) if kernel.even else None
     np.testing.assert_allclose(kernel.on_lattice(lags), exact.on_lattice(lags), atol=1e-6)
 

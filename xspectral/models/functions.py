@@ -29,7 +29,7 @@ class _FromFunction(MetricModel):
     _abstract = True
     _is_density: ClassVar[bool]
 
-    function: Any = dataclasses.field(metadata={"check": check_function})
+    function: Any = parameter(check_function)
     variance: Any = parameter(parameters.variance, kw_only=True)
     length: Any = parameter(LENGTH, kw_only=True)
 

@@ -1,7 +1,7 @@
 """Call a user's covariance or density, and say plainly what is wrong with its answer."""
 
 import inspect
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ _ORDINARY = (1e-12, 1e12)
 
 
 def check_function(value: Any, name: str) -> Callable[..., Any]:
-    if not (callable(value) and isinstance(value, Hashable) and argument_names(value)):
+    if not (callable(value) and type(value).__hash__ is not None and argument_names(value)):
         raise SpectralError(
             f"{name}={value!r:.80} is not a hashable function of one or more arguments. Give one "
             "such as lambda r: np.exp(-r). Text is never evaluated."

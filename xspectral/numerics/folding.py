@@ -7,22 +7,23 @@ lattice. One converges fast where the other is slow.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from xspectral.numerics.blur import TAIL, Blur
+from xspectral.numerics.interpolation import Function
 from xspectral.numerics.threads import blocks, in_parallel
 
 Vectors = Sequence[np.ndarray]
 
 # A Gaussian of this variance needs few terms both ways, and neither sum cancels.
 _CROSSOVER = 0.3
+_LARGEST_TABLE = 2**21
 
 
 def folded_gaussians(variances: np.ndarray, cycles: np.ndarray, blur: Blur) -> np.ndarray:
-    """The folded density of exp(-lag² / 2v), blurred, with a row for each variance v."""
-    cycles, index = np.unique(np.abs(cycles), return_inverse=True)
+    """The folded density of exp(-lag² / 2v), blurred, from 0 to ½, with a row for each v."""
     result = np.zeros((len(variances), len(cycles)))
     narrow = variances + blur.sigma**2 < _CROSSOVER
     lags = np.arange(math.ceil(TAIL * math.sqrt(_CROSSOVER) + sum(blur.boxes) / 2) + 1)
@@ -33,17 +34,23 @@ def folded_gaussians(variances: np.ndarray, cycles: np.ndarray, blur: Blur) -> n
         bells = np.exp(exponents, out=np.zeros_like(exponents), where=exponents > -708)
         result[~narrow] += bells * blur.transfer(cycles + alias)
     result[~narrow] *= np.sqrt(2 * np.pi * wide)
-    return result[:, index]
+    return result
 
 
-def sum_of_products(weights: np.ndarray, tables: Vectors) -> np.ndarray:
-    """Σ_j w_j A[j, a] B[j, b] ..., on the outer product of the tables' columns."""
-    shape = tuple(table.shape[1] for table in tables)
-    tables = [weights[:, None] * tables[0], *tables[1:]]
+def sum_of_products(weights: np.ndarray, factors: Sequence[Function], at: Vectors) -> np.ndarray:
+    """Σ_j w_j A_j(a) B_j(b) ..., on an outer product. A factor is even, and gives a row per j."""
+    shape = tuple(map(len, at))
+    longest = shape.index(max(shape))
+    if shape[longest] > 1 and shape[longest] * len(weights) > _LARGEST_TABLE:
+        halves = ([*at[:longest], x, *at[longest + 1 :]] for x in np.array_split(at[longest], 2))
+        return np.concatenate([sum_of_products(weights, factors, x) for x in halves], longest)
+    distinct = (np.unique(np.abs(x), return_inverse=True) for x in at)
+    tables = [factor(x)[:, index] for factor, (x, index) in zip(factors, distinct, strict=True)]
+    tables[0] *= weights[:, None]
     if len(tables) == 1:
         return tables[0].sum(0)
     # Subnormal products make a matrix product crawl, so what cannot matter is set to zero.
-    if math.prod(np.abs(table).min(1, initial=np.inf) for table in tables).sum() > 1e-30:
+    if np.prod([np.abs(table).min(1, initial=np.inf) for table in tables], axis=0).sum() > 1e-30:
         tables = [np.where(np.abs(t) > 10 ** (-290 / len(tables)), t, 0) for t in tables]
     cut = min(range(1, len(shape)), key=lambda i: math.prod(shape[:i]) + math.prod(shape[i:]))
     left, right = (functools.reduce(_row_products, side) for side in (tables[:cut], tables[cut:]))
@@ -51,7 +58,7 @@ def sum_of_products(weights: np.ndarray, tables: Vectors) -> np.ndarray:
 
 
 def lattice_sum(
-    on_lattice: Callable[[Vectors], np.ndarray], reach: Sequence[int], cycles: Vectors, even: bool
+    on_lattice: Callable[[Vectors], np.ndarray], reach: Iterable[int], cycles: Vectors, even: bool
 ) -> np.ndarray:
     """The Fourier series of a covariance that is zero beyond `reach` cells."""
     lags = [np.arange(0 if even or not axis else -n, n + 1) for axis, n in enumerate(reach)]

@@ -112,8 +112,8 @@ def _survey(
         share = along / (along.sum() or 1)
         if max(share[0], share[-1]) > 1e-4 * math.log(x[1] / x[0]):
             mass = math.inf
-        low = x[max(np.argmax(np.cumsum(share) > 0.01) - 1, 0)]
-        high = x[min(len(x) - np.argmax(np.cumsum(share[::-1]) > tolerance / 10), len(x) - 1)]
+        low = x[max(int(np.argmax(np.cumsum(share) > 0.01)) - 1, 0)]
+        high = x[min(len(x) - int(np.argmax(np.cumsum(share[::-1]) > tolerance / 10)), len(x) - 1)]
         ratio = 2 if ndim == 2 else 4
         edges = np.geomspace(low, high, max(math.ceil(math.log(high / low, ratio)), 1) + 1)
         all_edges.append(np.concatenate([-edges[::-1] if axis else [], [0], edges]))

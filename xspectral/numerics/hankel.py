@@ -27,12 +27,13 @@ class Hankel:
     """∫ function(|x|) exp(-2πi r·x) dx over `ndim` dimensions, as a function of |r|.
 
     `total` is the value at zero, and infinite where the integral diverges. `error` bounds what
-    the panels miss. Beyond `last_feature` the function has no peak, edge or ripple.
+    the panels miss. Beyond `last_feature` the function has no peak, edge or ripple. `noise` is
+    the relative error of the function itself, which no panel tries to follow.
     """
 
-    def __init__(self, function: Function, ndim: int) -> None:
+    def __init__(self, function: Function, ndim: int, noise: float = 1e-16) -> None:
         self.ndim = ndim
-        panels = self._panels = _follow(function, ndim)
+        panels = self._panels = _follow(function, ndim, noise)
         self._nodes = nodes_of(panels.starts, panels.widths)
         surface = 2 * np.pi ** (ndim / 2) / math.gamma(ndim / 2)
         shells = surface * self._nodes ** (ndim - 1) * panels.widths[:, None]
@@ -104,7 +105,7 @@ class Hankel:
         return values, _ROUNDING * noise
 
 
-def _follow(function: Function, ndim: int) -> Panels:
+def _follow(function: Function, ndim: int, noise: float) -> Panels:
     """Half-octave panels, with more edges beside each peak so that no narrow one is missed."""
     probe = 2.0 ** np.linspace(-_OCTAVES, _OCTAVES, 1024 * _OCTAVES + 1)
     masses = np.abs(function(probe)) * probe**ndim
@@ -117,7 +118,7 @@ def _follow(function: Function, ndim: int) -> Panels:
 
     def allowed(starts: np.ndarray, widths: np.ndarray, values: np.ndarray) -> np.ndarray:
         whole = scale[np.searchsorted(probe, starts).clip(max=len(probe) - 1)]
-        return 1e-13 * np.abs(values).max(1) + 1e-16 * whole / (widths * starts ** (ndim - 1))
+        return noise * (1e3 * np.abs(values).max(1) + whole / (widths * starts ** (ndim - 1)))
 
     return Panels.fit(function, np.union1d(probe[::256], probe[beside]), allowed, _MOST_PANELS)
 

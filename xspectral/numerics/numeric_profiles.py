@@ -34,7 +34,8 @@ class CovarianceProfile(Profile):
     def density(self, k: np.ndarray) -> np.ndarray:
         transform = _transform(self.function, self.ndim)
         values = transform(k)
-        if np.any(values < -1e-7 * np.abs(values).max(initial=0) - transform.error):
+        scale = max(np.abs(values).max(initial=0), transform.total)
+        if np.any(values < -1e-7 * scale - transform.error):
             raise SpectralError(
                 f"{self.function!r} is not a covariance in {self.ndim} dimensions: its density is "
                 f"{values.min():.3g} at frequency {np.ravel(k)[values.argmin()]:.4g}. Give a "
@@ -80,7 +81,7 @@ class RemainderProfile(Profile):
     def correlation(self, r: np.ndarray) -> np.ndarray:
         if self.whole.from_density:
             return _transform(self.density, self.ndim)(r)
-        return self.whole.correlation(r) - _transform(self.windowed, self.ndim, quiet=True)(r)
+        return self.whole.correlation(r) - _cached_transform(self.windowed, self.ndim, 1e-14)(r)
 
     def density(self, k: np.ndarray) -> np.ndarray:
         return self.whole.density(k) * above_window(k / self.radius)
@@ -106,9 +107,9 @@ def above_window(x: np.ndarray) -> np.ndarray:
     return scipy.special.gammainc(_WINDOW_ORDER, _WINDOW_END * x * x)
 
 
-def _transform(function: Function, ndim: int, *, quiet: bool = False) -> Hankel:
+def _transform(function: Function, ndim: int) -> Hankel:
     transform = _cached_transform(function, ndim)
-    if not quiet and transform.error > 1e-7 * abs(transform.total):
+    if transform.error > 1e-7 * abs(transform.total):
         warn_accuracy(
             f"{function!r:.80} has too many wiggles to follow, so its Fourier transform may be off "
             f"by {transform.error / abs(transform.total):.0e} of its peak. Damp its tail."
@@ -116,6 +117,4 @@ def _transform(function: Function, ndim: int, *, quiet: bool = False) -> Hankel:
     return transform
 
 
-@functools.lru_cache(maxsize=32)
-def _cached_transform(function: Function, ndim: int) -> Hankel:
-    return Hankel(function, ndim)
+_cached_transform = functools.lru_cache(maxsize=32)(Hankel)

@@ -72,7 +72,9 @@ class MixtureProfile(Profile):
     variances: tuple[float, ...]
 
     def correlation(self, r: np.ndarray) -> np.ndarray:
-        return sum_of_gaussians(*self.mixture(), r)
+        near, values = r < self.reach(0), np.zeros(np.shape(r))
+        values[near] = sum_of_gaussians(*self.mixture(), r[near])
+        return values
 
     def density(self, k: np.ndarray) -> np.ndarray:
         weights, variances = self.mixture()

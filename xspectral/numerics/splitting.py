@@ -20,7 +20,6 @@ from xspectral.numerics.profiles import MaternProfile, MixtureProfile, Profile, 
 
 # Aliases below this share of the least folded value are left out.
 _NEGLIGIBLE = 1e-10
-_MOST_MIXTURE_LAGS = 2**19
 # By dimension, how often a window may double to take in the kinks of a density.
 _WIDENINGS = {1: 9, 2: 3, 3: 2}
 # By dimension: the lags in one orthant that a spherical model may have, the aliases that are
@@ -61,8 +60,9 @@ def _split_mixture(profile: Profile, dual: np.ndarray, headroom: float) -> Split
     rates = 2 * np.pi**2 * variances
     least = max(float(scipy.special.logsumexp(peaks - rates * farthest**2)), -750.0)
 
+    most_lags = 2**19 if ndim < 3 else 2**22
     balanced = 2 / abs(np.linalg.det(dual)) ** (1 / ndim)
-    wide = (np.sqrt(variances) > balanced) | (_box(variances, dual) > _MOST_MIXTURE_LAGS)
+    wide = (np.sqrt(variances) > balanced) | (_box(variances, dual) > most_lags)
     wide |= np.logaddexp.accumulate(peaks) > least + math.log(headroom)
     short = MixtureProfile(ndim, tuple(weights[~wide]), tuple(variances[~wide]))
     if not wide.any():

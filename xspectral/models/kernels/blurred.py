@@ -57,13 +57,14 @@ class Blurred(Kernel):
         return folded.clip(0) if squared else folded
 
     def on_lattice(self, offsets: PerAxis) -> np.ndarray:
-        lags = [np.abs(n) if self.even else np.asarray(n) for n in offsets]
-        distinct, index = zip(*(np.unique(n, return_inverse=True) for n in lags), strict=True)
-        kernel = self.kernel
+        kernel, lags = self.kernel, [np.abs(n) if self.even else n for n in offsets]
         if isinstance(kernel, Radial) and kernel.separable:
             weights, variances = kernel.gaussians()
-            tables = list(map(Blur.gaussians, self.blurs, variances, distinct))
-            return sum_of_products(weights, [t[:, i] for t, i in zip(tables, index, strict=True)])
+            along = zip(self.blurs, variances, strict=True)
+            return sum_of_products(
+                weights, [functools.partial(b.gaussians, v) for b, v in along], lags
+            )
+        distinct, index = zip(*(np.unique(n, return_inverse=True) for n in lags), strict=True)
         return self._by_quadrature(distinct)[np.ix_(*index)]
 
     def covariance(self, lags: PerAxis) -> np.ndarray:

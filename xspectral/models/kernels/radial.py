@@ -1,6 +1,7 @@
 """A profile, stretched and turned."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -57,7 +58,8 @@ class Radial(Kernel):
         return self.level * weights, [variances * length**2 for length in cells]
 
     def folded(self, frequencies: PerAxis) -> np.ndarray:
-        if self.separable:
+        # Theta functions pay off over an outer product, which a long single axis is not.
+        if self.separable and (len(frequencies) > 1 or len(frequencies[0]) < 4096):
             return self.folded_under(frequencies, [Blur()] * len(self.grid))
         return self.mend_origin(super().folded(frequencies), frequencies)
 
@@ -68,8 +70,11 @@ class Radial(Kernel):
         if white.any() and not any(blurs):
             weights = np.append(weights[~white], weights[white].sum())
             variances = [np.append(v[~white], _WHITE) for v in variances]
-        tables = list(map(folded_gaussians, variances, self.cycles(frequencies), blurs))
-        return self.mend_origin(sum_of_products(self.grid.cell * weights, tables), frequencies)
+        tables = [
+            partial(folded_gaussians, v, blur=b) for v, b in zip(variances, blurs, strict=True)
+        ]
+        folded = sum_of_products(self.grid.cell * weights, tables, self.cycles(frequencies))
+        return self.mend_origin(folded, frequencies)
 
     def mend_origin(self, folded: np.ndarray, frequencies: PerAxis) -> np.ndarray:
         """Add what a heavy tail has at zero frequency beyond the widest of its Gaussians."""
@@ -84,7 +89,7 @@ class Radial(Kernel):
     def halves(self, headroom: float) -> tuple[Kernel | None, Banded | None]:
         dual = self._dual
         parts = split(self.profile, dual, headroom)
-        short = parts.short and replace(self, profile=parts.short)
+        short = replace(self, profile=parts.short) if parts.short else None
 
         def banded(cycles: PerAxis, blurs: Blurs) -> np.ndarray:
             assert parts.banded
