@@ -41,7 +41,9 @@ def implied(template, model, rows=((),), **options):
     parts = [(sampler.noise_size, live) for live in rows]
     if isinstance(sampler, Superposition):
         terms = enumerate(sampler.terms)
-        parts = [(term.noise_size, (str(i), *live)) for i, term in terms for live in rows]
+        parts = [
+            (term.noise_size, ((str(i),) if i else ()) + live) for i, term in terms for live in rows
+        ]
     matrix = np.concatenate([response(sampler, template.dims, *part) for part in parts])
     grid = drawing.layout.grid
     points = np.arange(matrix.shape[1]).reshape([grid[dim].size for dim in template.dims])

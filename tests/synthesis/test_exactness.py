@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 import xspectral as xs
 from tests.synthesis.linear import implied
 from tests.templates import blank, lags
+from xspectral.synthesis.drawing import Drawing
+from xspectral.synthesis.planning.plan import plan
 
 MODELS = [
     xs.Exponential(2.0, 1.5),
@@ -83,8 +85,8 @@ def test_a_rotated_length_of_twice_the_domain():
 def test_the_torus_is_as_small_as_tol_allows(tol):
     template, model = blank(x=400), xs.Exponential(length=5)
     assert_exact(template, model, tol=tol)
-    plan = template.spectral.sample(model, tol=tol).attrs["xspectral_plan"]
-    assert 399 - 5 * np.log(tol) <= int(plan.split()[-1]) <= 1.1 * (400 - 5 * np.log(tol))
+    record = template.spectral.sample(model, tol=tol).attrs["xspectral_plan"]
+    assert 399 - 5 * np.log(tol) <= int(record.split()[-1]) <= 1.1 * (400 - 5 * np.log(tol))
 
 
 @pytest.mark.parametrize("method", ["auto", "spectral", "cholesky"])
@@ -121,11 +123,8 @@ def test_separable(model):
 
 @pytest.mark.parametrize("periodic", [None, "t"])
 def test_a_long_factor_is_a_moving_average(periodic):
-    template = blank(t=520, x=530).isel(x=slice(None))
+    template = blank(t=520, x=530)
     model = xs.Exponential(length=3, dims="t") * xs.Nugget(dims="x")
-    from xspectral.synthesis.drawing import Drawing
-    from xspectral.synthesis.planning.plan import plan
-
     drawing = Drawing.prepare(template, model, periodic=periodic)
     mixing = plan(drawing.kernel, drawing.request).mixing
     needed = np.array(mixing.needed(range(520)))

@@ -18,7 +18,7 @@ from xspectral.numerics.noise import Noise
 from xspectral.numerics.samplers.base import Sampler
 from xspectral.numerics.samplers.circulant import Circulant
 from xspectral.numerics.samplers.separable import Separable
-from xspectral.numerics.samplers.superposition import Superposition
+from xspectral.numerics.samplers.superposition import Superposition, noise_of_term
 from xspectral.numerics.threads import limit_threads
 
 _ByDim = Mapping[str, tuple[int, ...]]
@@ -31,6 +31,18 @@ def draw_lazily(recipe: Recipe[Sampler], noise: Noise, outer: Chunks, chunks: _B
     The sampler's own axes follow in its order, with the given `chunks`.
     """
     return _Job(recipe(), recipe.task(), (), noise, outer).build(chunks)
+
+
+def elementwise(function: Callable[[np.ndarray], np.ndarray], values: Any) -> Any:
+    """Apply a function that keeps shape and dtype, leaving any chunks as they are."""
+    if isinstance(values, np.ndarray):
+        return function(values)
+    return values.map_blocks(functools.partial(_on_one_thread, function), meta=values._meta)
+
+
+def _on_one_thread(function: Callable[[np.ndarray], np.ndarray], block: np.ndarray) -> np.ndarray:
+    with limit_threads():
+        return function(block)
 
 
 @dataclass(frozen=True)
@@ -101,7 +113,7 @@ class _Job:
         sampler, rank, terms = self.sampler, len(self.outer), []
         for index, (term, weight) in enumerate(zip(sampler.terms, sampler.weights, strict=True)):
             job = replace(
-                self, sampler=term, path=(*self.path, index), noise=self.noise.split(index)
+                self, sampler=term, path=(*self.path, index), noise=noise_of_term(self.noise, index)
             )
             order = (*range(rank), *(rank + term.dims.index(dim) for dim in sampler.dims))
             terms.append(job.build(chunks).transpose(order) * weight)

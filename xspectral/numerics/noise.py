@@ -12,7 +12,9 @@ import numpy as np
 from xspectral.numerics.threads import blocks
 
 _PERIOD = 2**128
-_BLOCK = 2**14
+# Bytes of complex numbers in a block of work. Much larger blocks leave a core's cache, and on
+# much smaller ones threads spend their time handing each other the interpreter's lock.
+_BLOCK_BYTES = 2**20
 
 
 def gaussian_radius(uniform: np.ndarray) -> np.ndarray:
@@ -48,6 +50,11 @@ class Noise:
     def complex_dtype(self) -> np.dtype:
         return np.result_type(self.dtype, np.complex64)
 
+    @property
+    def block(self) -> int:
+        """How many numbers to work on at once."""
+        return _BLOCK_BYTES // self.complex_dtype.itemsize
+
     def pairs(
         self, starts: Sequence[int] | np.ndarray, count: int, scale: np.ndarray | None = None
     ) -> np.ndarray:
@@ -55,8 +62,8 @@ class Noise:
         words = self._words(starts, count)
         result = np.empty(words.shape[1:], self.complex_dtype)
         polar = _from_doubles if self.dtype is np.float64 else _from_words
-        for rows in blocks(len(result), count, _BLOCK):
-            for columns in blocks(count, 1, _BLOCK):
+        for rows in blocks(len(result), count, self.block):
+            for columns in blocks(count, 1, self.block):
                 factor = None if scale is None else scale[columns]
                 polar(words[:, rows, columns], self.radius, factor, result[rows, columns])
         return result
@@ -113,13 +120,13 @@ def _from_doubles(
 def _from_words(
     words: np.ndarray, law: Callable, scale: np.ndarray | None, out: np.ndarray
 ) -> None:
-    # Signed integers convert fastest. Setting the last bit keeps zero out of the logarithm.
-    uniform = ((words[0] >> 33).astype(np.int32) | 1).astype(np.float32)
+    halves = words[0].view(np.int32).astype(np.float32)  # signed integers convert fastest
+    uniform = np.abs(halves[:, 0::2])
+    uniform += 0.5  # keeps zero out of the logarithm
     uniform *= 2.0**-31
     radius = law(uniform)
     if scale is not None:
         radius *= scale
-    angle = words[0].astype(np.int32).astype(np.float32)
-    angle *= np.pi * 2.0**-31
+    angle = halves[:, 1::2] * np.float32(np.pi * 2.0**-31)
     np.multiply(np.cos(angle), radius, out=out.real)
     np.multiply(np.sin(angle, out=angle), radius, out=out.imag)

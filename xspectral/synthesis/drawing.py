@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspectral.chunked.mapping import Output, map_slices
 from xspectral.chunked.recipes import Recipe
+from xspectral.chunked.sampling import elementwise
 from xspectral.errors import SpectralError, check_choice, warn_accuracy
 from xspectral.grid.grid import Grid
 from xspectral.grid.units import Unit, unit_of
@@ -107,7 +107,7 @@ class Drawing:
         if self.dtype.kind == "c":
             values = values + 1j * self.layout.fill(recipe, noise.split("imaginary"))
         if self.marginal is not None:
-            (values,) = map_slices(self.marginal.apply, [values], [], [Output(self.dtype, {})])
+            values = values.copy(deep=False, data=elementwise(self.marginal.apply, values.data))
         values = shifted_and_masked(values, self.mean, self.keep)
         anomaly = self.mean is None and self.marginal is None
         result = labelled(values, self.template, self._record(recipe()) | more, anomaly=anomaly)
@@ -116,7 +116,8 @@ class Drawing:
         return result
 
     def _record(self, sampler: Sampler) -> dict[str, Any]:
-        error, tol = sampler.error / (self.kernel.variance or 1), self.request.tol
+        variance = sum(term.variance for term in terms_of(self.kernel))
+        error, tol = sampler.error / (variance or 1), self.request.tol
         if self.marginal is not None:  # the correlation is most sensitive near one
             error = 1 - float(self.marginal.correlation(np.array(1 - min(2 * error, 1))))
             error += self.marginal_error

@@ -26,10 +26,12 @@ from xspectral.numerics.torus import fast_size, multiplicity
 from xspectral.synthesis.planning.plan import plan
 from xspectral.synthesis.planning.request import Request
 
-#: For the sake of the cross-covariance, the torus grows up to this many points.
+#: For the sake of the cross-covariance, the torus grows to this many points or twice the grid's.
 LARGEST_JOINT_TORUS = 2**22
-# The cross-covariance is measured on a corner of a grid that is larger than this.
-_LARGEST_MEASURED = 2**24
+# The cross-covariance is measured with the same padding on a corner of about this many points,
+# or on a longer stretch of a single axis.
+_CORNER = 2**12
+_STRETCH = 2**18
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ def plan_jointly(
         recipes = [Recipe(plan, kernel, request) for kernel in kernels]
         return _checked(recipes), coupling, 0.0
     if flat and request.method not in ("cholesky", "tiled"):
-        return _on_one_torus(kernels, coupling, replace(request, whole=True, aligned=True), alike)
+        return _on_one_torus(kernels, coupling, replace(request, whole=True, aligned=True))
     if not coupling.constant or request.method == "tiled":
         raise SpectralError(
             "A lag, a phase or a coherence function needs a flat, even grid and an embedding, and "
@@ -148,51 +150,57 @@ def _checked(recipes: list[Recipe[Sampler]]) -> list[Recipe[Sampler]]:
 
 
 def _on_one_torus(
-    kernels: Sequence[Kernel], coupling: Coupling, request: Request, alike: bool
+    kernels: Sequence[Kernel], coupling: Coupling, request: Request
 ) -> tuple[list[Recipe[Sampler]], Coupling, float]:
-    """Grow the torus until the cross-covariance, which may reach further than each own, settles."""
-    grid = kernels[0].grid
-    recipes = _aligned(kernels, request)
-    torus, error = tuple(recipes[0]().periods.values()), 0.0
-    shifts = np.ceil(np.ptp(coupling.lags, axis=0)).astype(int).tolist()
-    open_axes = [not axis.periodic and axis.size > 1 for axis in grid]
-
-    def padded(torus: tuple[int, ...], extra: Sequence[int]) -> tuple[int, ...]:
-        sizes = zip(torus, extra, open_axes, strict=True)
-        return tuple(
-            fast_size(size + more) if grows and more else size for size, more, grows in sizes
-        )
-
-    def on(torus: tuple[int, ...]) -> list[Recipe[Sampler]]:
-        fixed = replace(request, torus=tuple(zip(grid.dims, torus, strict=True)))
-        return [Recipe(plan, kernel, fixed) for kernel in kernels]
-
-    if any(open_axes) and not request.torus:
-        if any(shifts):
-            recipes = on(torus := padded(torus, [2 * shift for shift in shifts]))
-        error = math.nan
-        while math.prod(torus) <= _LARGEST_MEASURED:
-            wider = padded(torus, [m - n + 8 for m, n in zip(torus, grid.shape, strict=True)])
-            next_recipes = on(wider)
-            here = _cross_correlations(recipes, replace(coupling, torus=torus))
-            there = _cross_correlations(next_recipes, replace(coupling, torus=wider))
+    """Pad until the cross-covariance, which may reach further than each own, has settled."""
+    grid, recipes, error = kernels[0].grid, _aligned(kernels, request), 0.0
+    shape = np.array(grid.shape)
+    torus = np.array(list(recipes[0]().periods.values()))
+    grows = np.array([not axis.periodic and axis.size > 1 for axis in grid])
+    if grows.any() and not request.torus:
+        side = _STRETCH if len(grid) == 1 else round(_CORNER ** (1 / len(grid)))
+        corner = np.where(grows & (torus < 2 * shape - 1), np.minimum(shape, side), shape)
+        pad = torus - shape + 2 * grows * np.ceil(np.ptp(coupling.lags, axis=0)).astype(int)
+        here = _cross_correlations(kernels, coupling, request, corner, pad)
+        limit = max(LARGEST_JOINT_TORUS, 2 * math.prod(shape))
+        while True:
+            wider = pad + pad // 2 + 8 * grows
+            there = _cross_correlations(kernels, coupling, request, corner, wider)
+            # Where the error falls with the square of the padding, about half of it is left.
             error = 2 * float(np.abs(here - there).max())
-            if error <= request.tol or math.prod(wider) > LARGEST_JOINT_TORUS:
+            if error <= request.tol or math.prod(shape + wider) > limit:
                 break
-            torus, recipes = wider, next_recipes
-    return recipes, replace(coupling, torus=torus), error
+            pad, here = wider, there
+        if (pad != torus - shape).any():
+            recipes = _padded(kernels, request, pad)
+    return recipes, replace(coupling, torus=tuple(recipes[0]().periods.values())), error
 
 
-def _cross_correlations(recipes: list[Recipe[Sampler]], coupling: Coupling) -> np.ndarray:
-    """Those of every pair of variables, at all lags on the grid."""
-    modes, torus = [], coupling.torus
+def _padded(kernels: Sequence[Kernel], request: Request, pad: np.ndarray) -> list[Recipe[Sampler]]:
+    sizes = zip(kernels[0].grid, pad.tolist(), strict=True)
+    torus = tuple((axis.name, fast_size(axis.size + more)) for axis, more in sizes if more)
+    return [Recipe(plan, kernel, replace(request, torus=torus)) for kernel in kernels]
+
+
+def _cross_correlations(
+    kernels: Sequence[Kernel],
+    coupling: Coupling,
+    request: Request,
+    shape: np.ndarray,
+    pad: np.ndarray,
+) -> np.ndarray:
+    """Those of every pair of variables, at all lags on a corner of this shape."""
+    grid = kernels[0].grid
+    axes = tuple(replace(axis, size=size) for axis, size in zip(grid, shape.tolist(), strict=True))
+    recipes = _padded([replace(k, grid=replace(grid, axes=axes)) for k in kernels], request, pad)
+    modes, torus = [], tuple(recipes[0]().periods.values())
     for index, recipe in enumerate(recipes):
         sampler = recipe()
         assert isinstance(sampler, Circulant)
         amplitudes = sampler.amplitudes(slice(0, sampler.half[0]))
         variance = (amplitudes**2).reshape(len(amplitudes), -1).sum(1) @ multiplicity(torus[-1])
         scaled = amplitudes.ravel() / math.sqrt(variance or 1)
-        weights = coupling.weights(index, 0, sampler.noise_size)
+        weights = replace(coupling, torus=torus).weights(index, 0, sampler.noise_size)
         modes.append(np.array([scaled * weight for weight in weights]).reshape(-1, *sampler.half))
     lags = np.ix_(*(np.arange(1 - size, size) for size in sampler.shape))
     pairs = itertools.combinations(modes, 2)

@@ -14,8 +14,8 @@ from xspectral.numerics.samplers.base import Sampler, Window
 from xspectral.numerics.threads import blocks, in_parallel
 from xspectral.numerics.torus import LagTable, unfold
 
-# Values in a block of work. With its temporaries it stays within a core's cache.
-_BLOCK = 2**15
+# Modes in a block of the second stage, and in a field that is not worth splitting.
+_BLOCK = 2**16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,8 +58,8 @@ class Circulant(Sampler):
         def whole(group: slice) -> None:
             result[group] = self.finish(self._block(noise, fields[group], everything))
 
-        if self.noise_size <= 4 * _BLOCK:
-            in_parallel(whole, blocks(len(fields), self.noise_size, _BLOCK))
+        if self.noise_size <= _BLOCK:
+            in_parallel(whole, blocks(len(fields), self.noise_size, noise.block))
             return result
         spectrum = np.empty((1, self.half[0], *self.shape[:-1]), noise.complex_dtype)
         for index in range(len(fields)):
@@ -74,7 +74,7 @@ class Circulant(Sampler):
             shifted = slice(which.start + part.start, which.start + part.stop)
             out[:, part] = self._block(noise, fields, shifted)
 
-        in_parallel(fill, blocks(out.shape[1], len(fields) * math.prod(self.half[1:]), _BLOCK))
+        in_parallel(fill, blocks(out.shape[1], len(fields) * math.prod(self.half[1:]), noise.block))
 
     def finish(self, spectrum: np.ndarray) -> np.ndarray:
         """The second stage, for all columns at any points of the leading axes."""

@@ -35,10 +35,15 @@ class Superposition(Sampler):
     def draw(self, noise: Noise, fields: np.ndarray, window: Window) -> np.ndarray:
         total = None
         for index, (term, weight) in enumerate(zip(self.terms, self.weights, strict=True)):
-            drawn = term.draw(noise.split(index), fields, window)
+            drawn = term.draw(noise_of_term(noise, index), fields, window)
             if weight != 1:
                 drawn *= weight
             drawn = drawn.transpose(0, *(1 + term.dims.index(dim) for dim in self.dims))
             total = drawn if total is None else np.add(total, drawn, out=total)
         assert total is not None
         return total
+
+
+def noise_of_term(noise: Noise, index: int) -> Noise:
+    """The first term keeps the row, so that scaling a model only scales its sample."""
+    return noise.split(index) if index else noise

@@ -20,9 +20,9 @@ from xspectral.synthesis.planning.request import Request
 def from_increments(kernel: Brownian, request: Request) -> Sampler:
     grid = kernel.grid
     sizes = dict(zip(grid.dims, grid.shape, strict=True))
-    if request.method not in ("auto", "embedding", "cholesky") or any(a.periodic for a in grid):
+    if request.whole or request.method == "tiled" or any(axis.periodic for axis in grid):
         raise SpectralError(
-            "FractionalBrownian is not stationary, so it has no period, density or tiles. Use "
+            "FractionalBrownian is not stationary, so it has no period, Fourier modes or tiles. Use "
             "method='auto' with periodic=False, or take FractionalNoise."
         )
     if max(grid.shape) == 1:

@@ -31,9 +31,9 @@ _LARGEST_TORUS_OF_SMALL = 2**21
 
 def plan(kernel: Kernel, request: Request) -> Sampler:
     """The sampler of a kernel. Its `error` is within `request.tol` unless a limit was met."""
-    if request.whole or (request.method in ("cholesky", "tiled") and not intrinsic(kernel)):
+    if (request.whole or request.method in ("cholesky", "tiled")) and not intrinsic(kernel):
         return _whole(kernel, request)
-    terms = [term for term in terms_of(kernel) if term.kernel(kernel).variance > 0]
+    terms = [term for term in terms_of(kernel) if term.variance > 0]
     terms = terms or [Term(0.0, (White(kernel.grid, 1.0),))]
     samplers = [_separable(term, kernel, request) for term in terms]
     if len(terms) == 1 and terms[0].scale == 1:

@@ -17,6 +17,10 @@ class Term:
     scale: float
     factors: tuple[Kernel, ...]
 
+    @property
+    def variance(self) -> float:
+        return self.scale * math.prod(factor.variance for factor in self.factors)
+
     def kernel(self, like: Kernel) -> Kernel:
         """The term as one kernel, on its axes of the grid of `like`."""
         grid = like.grid.select(dim for factor in self.factors for dim in factor.grid.dims)
