@@ -18,6 +18,7 @@ from xspectral.analysis.multitaper import multitaper
 from xspectral.analysis.periodogram import periodogram
 from xspectral.analysis.radial_spectrum import radial_spectrum
 from xspectral.analysis.welch import welch
+from xspectral.plot.spectrum import plot, plot_panels
 
 
 def _map_with_diagnostics(
@@ -46,3 +47,4 @@ class SpectraMethods:
     variogram = method(variogram)
     confidence_interval = method(confidence_interval)
     band_variance = method(band_variance)
+    plot = method(plot, plot_panels)

@@ -18,7 +18,7 @@ class LazySegment:
     """One segment of one or two dask arrays: what `numerics.segments.Segments` is in memory."""
 
     def __init__(self, estimator: Estimator, signals: Sequence[LazyArray]) -> None:
-        self.estimator = estimator
+        self.estimator, self._sources = estimator, signals
         self.dtype = working_dtype(*(signal.dtype for signal in signals))
         chunks = fitted_chunks(signals[0].chunks, {}, self.dtype.itemsize)
         self.signals = [signal.rechunk(chunks) for signal in signals]
@@ -36,7 +36,11 @@ class LazySegment:
         """One signal, detrended and tapered, with zero in the gaps."""
         trend = self.trends[index : index + 1]
         kernel = functools.partial(_anomaly, self._rules, _present(taper), index, self.dtype)
-        arrays = [*self.signals, *trend, *self._vectors(taper)]
+        signals = self.signals
+        if trend:
+            first_pass = [*self.trends, self.weight(taper)]
+            signals = [_read_again(s, first_pass).rechunk(signals[0].chunks) for s in self._sources]
+        arrays = [*signals, *trend, *self._vectors(taper)]
         return map_pieces(kernel, arrays, self.estimator.rank, self.dtype)
 
     def _vectors(self, taper: Taper) -> list[LazyArray]:
@@ -56,6 +60,22 @@ class LazySegment:
             column.map_blocks(_solved, gram, chunks=column.chunks, meta=meta) for column in columns
         )
         return [trend[(..., *[None] * (rank - 1), slice(None), 0)] for trend in trends]
+
+
+def _read_again(array: LazyArray, first_pass: list[LazyArray]) -> LazyArray:
+    """The array as tasks of its own that wait for the first pass, if it comes straight from a file.
+
+    Otherwise dask keeps every chunk until the trend is known. It can copy only blockwise layers.
+    """
+    from dask.base import tokenize
+    from dask.blockwise import Blockwise
+    from dask.graph_manipulation import bind
+
+    layers = getattr(array.dask, "layers", {})
+    files = [name for name in layers if name.startswith("original-open_dataset")]
+    if not files or not all(isinstance(layers[name], Blockwise) for name in {*layers} - {*files}):
+        return array
+    return bind(array, first_pass, seed=tokenize(array, first_pass))
 
 
 def _present(taper: Taper) -> tuple[bool, ...]:

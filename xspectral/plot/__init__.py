@@ -1,0 +1,1 @@
+"""Pictures of spectra. Matplotlib is optional, so it is imported only when one is drawn."""

@@ -1,0 +1,82 @@
+"""A spectrum along one frequency, as lines."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from xspectral.grid.frequencies import Frequencies
+from xspectral.plot.text import label_of, literal, with_units
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Values this far below the peak are rounding errors, and would squash the rest of the picture.
+_DEPTH = 1e-24
+
+
+def draw_line(
+    ax: Axes, data: xr.DataArray, band: xr.Dataset | None, both_sides: bool, style: dict[str, Any]
+) -> None:
+    """One spectrum and its band. With `both_sides`, negative frequencies are drawn dashed."""
+    (dim,) = data.dims
+    frequency = data[dim].values
+    if data.attrs["xspectral_kind"] == "phase" and not {"linestyle", "ls"} & set(style):
+        style = {"linestyle": "none", "marker": "."} | style  # a line would cross at every wrap
+    for sign in (1, -1) if both_sides else (1,):
+        side = sign * frequency > 0
+        (line,) = ax.plot(sign * frequency[side], data.values[side], **style)
+        if sign < 0:
+            line.set(color=ax.lines[-2].get_color(), linestyle="--", label="negative frequencies")
+        if band is not None:
+            ends = (band[end].values[side] for end in ("lower", "upper"))
+            ax.fill_between(sign * frequency[side], *ends, color=line.get_color(), alpha=0.2, lw=0)
+
+
+def label_axes(ax: Axes, data: xr.DataArray, dim: str, logarithmic: bool) -> None:
+    ax.set(xscale="log", xlabel=label_of(data[dim]), ylabel=label_of(data))
+    shown = data.where(data[dim] != 0).values
+    if not np.isfinite(ax.dataLim.intervalx).all():  # the default range has zero, and no period
+        magnitudes = np.abs(data[dim].values)
+        ax.set_xlim(magnitudes[magnitudes > 0].min() / 2, magnitudes.max() * 2)
+    if logarithmic and (shown > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
+        if ax.get_ylim()[0] < (floor := _DEPTH * float(np.nanmax(shown))):
+            ax.set_ylim(floor, 10 * float(np.nanmax(shown)))
+    elif data.attrs["xspectral_kind"] == "coherence":
+        ax.set_ylim(0, 1.02)
+
+
+def add_period_axis(ax: Axes, frequencies: Frequencies, dim: str) -> None:
+    axis = frequencies.scaled.axes[frequencies.dims.index(dim) if dim in frequencies.dims else 0]
+
+    def inverse(values: Any) -> np.ndarray:
+        return frequencies.turn / np.maximum(np.asarray(values, dtype=float), 1e-300)
+
+    if not ax.child_axes:  # an earlier spectrum on these axes has made one
+        top = ax.secondary_xaxis("top", functions=(inverse, inverse))
+        top.xaxis.set_major_formatter("{x:g}")
+        top.set_xlabel(with_units("period" if axis.kind == "time" else "wavelength", axis.unit))
+
+
+def draw_slopes(ax: Axes, data: xr.DataArray, dim: str, slopes: Sequence[float]) -> None:
+    """Power laws over the middle of the frequencies, which start together above the spectrum."""
+    top = data.max([other for other in data.dims if other != dim])
+    top = top[((top[dim] > 0) & (top > 0)).values].sortby(dim)
+    if top.size < 2:
+        return
+    frequency = top[dim].values
+    ends = frequency[0] * (frequency[-1] / frequency[0]) ** np.array([0.45, 0.85])
+    near = np.abs(np.log(frequency / ends[0]))
+    start = 4 * np.median(top.values[near <= near.min() + 0.5])
+    for slope in slopes:
+        heights = start * (ends / ends[0]) ** slope
+        ax.plot(ends, heights, color="0.35", linestyle=":", linewidth=1.2)
+        fraction = Fraction(slope).limit_denominator(6)
+        text = str(fraction) if abs(fraction - slope) < 1e-9 else f"{slope:.3g}"
+        where = {"xytext": (3, 0), "textcoords": "offset points", "va": "center"}
+        ax.annotate(literal(text.replace("-", "−")), (ends[1], heights[1]), color="0.35", **where)
