@@ -1,0 +1,142 @@
+"""The independent sum and difference modes of two variables."""
+
+import functools
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from xspectral.analysis.estimation import analysis_grid, check_numeric
+from xspectral.analysis.labels import subject
+from xspectral.analysis.smoothing import Smoothing, smoothing_widths
+from xspectral.chunked.mapping import Output, map_slices
+from xspectral.errors import MissingDimensionError, SpectralError
+from xspectral.grid.grid import Grid
+from xspectral.grid.lattice import from_lattice, to_lattice
+from xspectral.grid.reading import Dims, measurable_dims
+from xspectral.grid.units import unit_of
+from xspectral.models.binding import bind, place
+from xspectral.models.multivariate import Multivariate
+from xspectral.numerics.detrending import working_dtype
+from xspectral.numerics.modes import Spectra, sum_and_difference_modes
+from xspectral.synthesis.joint import Coupling, _lags
+from xspectral.synthesis.labelling import on_template
+
+
+def sum_and_difference(
+    data: xr.DataArray,
+    other: xr.DataArray,
+    dim: Dims = None,
+    *,
+    model: Multivariate | None = None,
+    smoothing: Smoothing = None,
+) -> xr.Dataset:
+    """Split two variables into what they share and what sets them apart: two uncorrelated fields.
+
+    With X and Y the transforms of the anomalies of this data and the other, θ the phase of their
+    cross spectrum and r the root of their squared coherence, the modes' transforms are
+
+        (Y / √Syy ± exp(iθ) X / √Sxx) / √2.
+
+    Their densities are 1 + r and 1 - r times that of white noise of unit variance, and their cross
+    spectrum is zero, so for Gaussian variables they are independent. The record is taken as
+    periodic. A gap in either variable counts as the mean of both, and is a gap in both modes.
+
+    Parameters
+    ----------
+    other
+        Real data on the same coordinates. It may lack dimensions that are not in `dim`.
+    dim
+        The dimensions to transform: by default the model's, or else all that both have.
+    model
+        A `Multivariate` that names both variables, and gives the spectra. By default they are each
+        slice's periodograms, smoothed. Chance then gives unrelated variables an r of about one
+        over the root of the number of frequencies averaged.
+    smoothing
+        As in `bootstrap`.
+
+    Returns
+    -------
+    Dataset
+        ``sum_mode`` and ``difference_mode``, without units, on the data's coordinates and in
+        phase with `other`.
+
+    Examples
+    --------
+    >>> a, b = xr.DataArray(np.random.default_rng(0).normal(size=(2, 9000)), dims=("n", "time"))
+    >>> modes = a.spectral.sum_and_difference(0.6 * a + 0.8 * b, smoothing=200)
+    >>> round(float(modes.sum_mode.var()), 1), round(float(modes.difference_mode.var()), 1)
+    (1.6, 0.4)
+    """
+    _check(data, other, model, smoothing)
+    if dim is None and model is not None:
+        dim = place(model.models[str(data.name)], data, None)[1].dims
+    elif dim is None:
+        dim = [d for d in measurable_dims(data) if other.sizes.get(d, 0) > 1] or None
+    grid = analysis_grid(data, dim, "freq_").evenly_spaced()
+    if missing := [name for name in grid.dims if name not in other.dims]:
+        raise MissingDimensionError(
+            f"other= is on {other.dims} and lacks {missing[0]!r}. Name dimensions that both have."
+        )
+    second = xr.DataArray(on_template(other, data, "other"))
+    spectra = None if model is None else _spectra(model, (data, other), grid)
+    dtype = working_dtype(data.dtype, other.dtype)
+    modes = map_slices(
+        functools.partial(
+            sum_and_difference_modes, smoothing_widths(smoothing, grid), spectra, dtype
+        ),
+        [to_lattice(data, grid), to_lattice(second, grid)],
+        grid.dims,
+        [Output(dtype, dict(zip(grid.dims, grid.shape, strict=True)))] * 2,
+        growth=4,
+    )
+    names = [subject(data), subject(other)]
+    pair = f" of {' and '.join(names)}" if all(names) else ""
+    variables = {}
+    for kind, mode in zip(("sum", "difference"), modes, strict=True):
+        attrs = {"long_name": f"{kind} mode{pair}", "units": "1"}
+        attrs, encoding = attrs | _grid_mapping(data.attrs), _grid_mapping(data.encoding)
+        variables[f"{kind}_mode"] = xr.Variable(
+            data.dims, from_lattice(mode, grid).data, attrs, encoding
+        )
+    return xr.Dataset(variables, data.coords)
+
+
+def _grid_mapping(table: dict) -> dict:
+    return {key: value for key, value in table.items() if key == "grid_mapping"}
+
+
+def _spectra(model: Multivariate, pair: tuple[xr.DataArray, ...], grid: Grid) -> Spectra:
+    """The model's own, where the cross spectrum is right only in its phase."""
+    placed = [place(model.models[str(array.name)], array, grid.dims)[0] for array in pair]
+    kernels = [bind(one, grid, unit_of(array)) for one, array in zip(placed, pair, strict=True)]
+    coupling = Coupling(model, grid.steps, _lags(model, kernels[0].grid), grid.shape)
+    frequencies = [np.fft.fftfreq(axis.size, axis.step) for axis in grid]
+    first, second = (kernel.folded(frequencies) / grid.cell for kernel in kernels)
+    half = np.zeros((grid.shape[-1] // 2 + 1, *grid.shape[:-1]))
+    weights = (coupling.weights(list(model.models).index(x.name), 0, half.size) for x in pair)
+    shared = sum((np.conj(a) * b for a, b in zip(*weights, strict=False)), start=half.ravel())
+    # By way of the lags, so that the modes at Nyquist have the symmetry of real fields.
+    lagged = scipy.fft.irfftn(np.moveaxis(shared.reshape(half.shape), 0, -1), grid.shape)
+    cross = scipy.fft.fftn(lagged)
+    return first, second, np.where(abs(cross) > 1e-12, cross, 0)
+
+
+def _check(data: xr.DataArray, other: object, model: object, smoothing: Smoothing) -> None:
+    if not isinstance(other, xr.DataArray):
+        raise SpectralError(
+            f"other= is of type {type(other).__name__}. Give one variable, as a DataArray."
+        )
+    check_numeric(other)
+    if "c" in (data.dtype.kind, other.dtype.kind):
+        raise SpectralError("The modes are those of real variables. Take .real and .imag apart.")
+    if model is None:
+        return
+    names = {data.name, other.name}
+    if not isinstance(model, Multivariate) or len(names & set(model.models)) < 2:
+        raise SpectralError(
+            f"model={model!r:.80} must be an xs.Multivariate that names both variables, "
+            f"{data.name!r} and {other.name!r}. Rename them, or leave it out for an estimate."
+        )
+    if smoothing is not None:
+        raise SpectralError("smoothing= estimates the spectra that model= gives. Leave one out.")

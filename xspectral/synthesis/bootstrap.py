@@ -1,0 +1,202 @@
+"""Replicates of the periodogram."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from xspectral.analysis.density import density
+from xspectral.analysis.estimation import Plan, plan_estimate
+from xspectral.analysis.modelled import Modelled
+from xspectral.analysis.planning import Extent
+from xspectral.analysis.smoothing import Smoothing, smoothing_widths
+from xspectral.chunked.mapping import Output, map_slices
+from xspectral.errors import SpectralError, check_choice
+from xspectral.grid.grid import Grid
+from xspectral.grid.lattice import to_lattice
+from xspectral.grid.reading import MEMBERS, Dims
+from xspectral.grid.rescaling import Units
+from xspectral.models.base import Model
+from xspectral.models.binding import as_model
+from xspectral.numerics.detrending import working_dtype
+from xspectral.numerics.noise import Noise
+from xspectral.numerics.replicates import exponential_ratios, periodic_fields, resampled_ratios
+from xspectral.numerics.smoothing import smoothed
+from xspectral.numerics.spectra import estimate
+from xspectral.numerics.surrogates import unrepeated
+from xspectral.numerics.tapers import Windows
+from xspectral.synthesis.amplitudes import Seed, resolve_seed
+from xspectral.synthesis.labelling import labelled
+from xspectral.synthesis.layout import ChunksLike, Layout, in_drawing_order
+from xspectral.synthesis.members import field_numbers, lattice_for, summed
+from xspectral.synthesis.sample import sample
+
+
+def bootstrap(
+    data: xr.DataArray,
+    dim: Dims = None,
+    *,
+    model: Any = None,
+    size: int | None = None,
+    seed: Seed = None,
+    method: Literal["fields", "residuals", "lps"] = "fields",
+    smoothing: Smoothing = None,
+    window: Windows = None,
+    detrend: str | None = "constant",
+    pad: Extent | bool | None = None,
+    onesided: bool | str | None = None,
+    units: Units = None,
+    angular: bool = False,
+    chunks: ChunksLike = None,
+) -> xr.DataArray:
+    """Periodograms that the data might as well have had, for the spread of any statistic of them.
+
+    With S the model's folded density, or without a model each slice's smoothed periodogram:
+
+    - "fields" draws Gaussian fields of density S, gives them the data's gaps, and takes their
+      periodograms. With a model they have all the leakage and the correlation between frequencies
+      that edges, gaps and the window cause. Without one the fields are periodic.
+    - "residuals" gives S times the ratios I / S of the data's periodogram, scaled to a mean of one
+      and drawn with replacement.
+    - "lps", log-periodogram simulation, gives exp(log S + Gumbel noise), which is S times Exp(1).
+
+    The last two take frequencies as independent, so they understate the spread of sums over them.
+    Slices are independent, and member i never depends on `size` or the chunks.
+
+    Parameters
+    ----------
+    dim
+        The dimensions to transform: by default the model's, or without one all.
+    model
+        A model or a fit. On a Dataset also a mapping by variable.
+    size, seed, chunks
+        As in `sample`.
+    smoothing
+        Without a model, the frequency steps either way that S averages, or a mapping by dimension.
+        By default the cube root of the number of points, over the number of dimensions.
+    window, detrend, pad, onesided, units, angular
+        As in `periodogram`. Only "fields" can be padded.
+
+    Returns
+    -------
+    DataArray
+        Labelled as the periodogram is, with ``realization`` first. A slice with no data gives NaN.
+
+    Examples
+    --------
+    >>> series = xr.DataArray(np.random.default_rng(0).normal(size=200), dims="time")
+    >>> replicates = series.spectral.bootstrap(model=xs.Nugget(1), size=500, seed=1)
+    >>> round(float(replicates.spectral.band_variance().std()), 1)  # √(2 / 200)
+    0.1
+    """
+    _check(data, dim, model, method, smoothing, pad)
+    modelled = None if model is None else Modelled.of(data, model, dim, "freq_")
+    dim = modelled.grid.dims if modelled else dim
+    options: dict[str, Any] = {"onesided": onesided, "units": units, "angular": angular}
+    plan = plan_estimate(
+        [data], dim, window=window, detrend=detrend, pad=pad, skipna=True, **options
+    )
+    grid, seed = plan.frequencies.grid, resolve_seed(seed)
+    if method == "residuals" and max(grid.shape) < 3:
+        raise SpectralError(
+            f"Two points along {grid.dims} leave no residuals. Give a longer record."
+        )
+    if modelled and method == "fields":
+        fields = _fields(data, model, modelled, size=size, seed=seed, chunks=chunks)
+        values = plan.run(to_lattice(fields, grid))[0]
+    else:
+        layout = Layout.of(data, grid, size, working_dtype(data.dtype), chunks)
+        noise = Noise(seed, ("bootstrap", str(data.name)))
+        arrays = [*field_numbers(layout, size), lattice_for(layout, data)]
+        (values,) = map_slices(
+            _Replicate(plan, method, noise, smoothing_widths(smoothing, grid)),
+            [*arrays, _density(data, model, grid)] if modelled else arrays,
+            grid.dims,
+            [Output(working_dtype(data.dtype), plan.frequencies.sizes)],
+            growth=math.prod(plan.frequencies.shape) / math.prod(grid.shape),
+        )
+    order = [f"freq_{name}" if name in grid.dims else name for name in data.dims]
+    values = values.transpose(*[MEMBERS] * (size is not None), *order)
+    spectra = plan.label(values, values, data)
+    record: dict[str, Any] = {"seed": seed, "method": f"bootstrap by {method}"}
+    record |= {"model": as_model(model)} if modelled else {}
+    template = spectra if size is None else spectra.isel({MEMBERS: 0}, drop=True)
+    return labelled(spectra, template, record, anomaly=True).assign_attrs(spectra.attrs)
+
+
+@dataclass(frozen=True, eq=False)
+class _Replicate:
+    """The kernel for `map_slices`. Densities are two-sided, per cycle per step, in DFT order."""
+
+    plan: Plan
+    method: str
+    noise: Noise
+    widths: tuple[int, ...]
+
+    def __call__(
+        self,
+        members: np.ndarray,
+        slices: np.ndarray,
+        values: np.ndarray,
+        given: np.ndarray | None = None,
+    ) -> np.ndarray:
+        grid, dtype = self.plan.frequencies.grid, working_dtype(values.dtype)
+        rank, fields = len(grid), summed(members, slices)
+        # Noise is laid out in the drawing order, so that transposing the data changes no value.
+        own = range(-rank, 0)
+        drawn = [grid.dims.index(dim) - rank for dim in in_drawing_order(grid).dims]
+        values = unrepeated(values, rank)
+        plain = replace(self.plan.estimator, shape=grid.shape, onesided=False, scale=1.0)
+        power = np.fft.ifftshift(estimate(plain, values.astype(float))[0], own)
+        if given is None:
+            level = smoothed(power, self.widths)
+        else:
+            level = np.fft.ifftshift(unrepeated(given, rank), own)
+            level = np.where(np.isnan(power), np.nan, level)
+        if self.method == "fields":
+            new = periodic_fields(np.moveaxis(level, drawn, own), rank, self.noise, fields)
+            new = np.moveaxis(new, own, drawn)
+            np.copyto(new, np.nan, where=np.isnan(values))
+            return estimate(self.plan.estimator, new)[0].astype(dtype, copy=False)
+        if self.method == "lps":
+            ratios = exponential_ratios([grid.shape[axis] for axis in drawn], self.noise, fields)
+        else:
+            residuals = np.moveaxis(power / np.where(level > 0, level, np.nan), drawn, own)
+            ratios = resampled_ratios(residuals, rank, self.noise, fields)
+        frequencies = self.plan.frequencies
+        replicates = level * frequencies.density_scale * np.moveaxis(ratios, own, drawn)
+        return frequencies.arranged(replicates).astype(dtype, copy=False)
+
+
+def _fields(data: xr.DataArray, model: Any, modelled: Modelled, **options: Any) -> xr.DataArray:
+    """Draws with the data's gaps. A zonal spectrum needs the sphere, even for one latitude."""
+    dims = modelled.kernel.grid.dims
+    scalar = [dim for dim in dims if dim not in data.dims]
+    return sample(data.expand_dims(scalar), model, dims, mask=True, **options).squeeze(scalar)
+
+
+def _density(data: xr.DataArray, model: Any, grid: Grid) -> xr.DataArray:
+    """The folded density per cycle per step, on axes named as the lattice's are."""
+    folded = density(data, model, grid.dims, onesided=False)
+    names = [dim if dim in data.dims else str(dim).removeprefix("freq_") for dim in folded.dims]
+    return xr.DataArray(folded.values.astype(float) / grid.cell, dims=names)
+
+
+def _check(data: xr.DataArray, dim: Any, model: Any, method: str, smoothing: Any, pad: Any) -> None:
+    check_choice("method", method, ("fields", "residuals", "lps"))
+    if isinstance(dim, Model) or hasattr(dim, "model"):
+        raise SpectralError("The first argument is the dimension. Give the model as model=.")
+    if data.dtype.kind == "c":
+        raise SpectralError(
+            f"The data has dtype {data.dtype}, and replicates are those of real fields. Take its "
+            ".real and .imag one at a time."
+        )
+    if model is not None and smoothing is not None:
+        raise SpectralError("smoothing= estimates the density that model= gives. Leave one out.")
+    if pad and method != "fields":
+        raise SpectralError(
+            f"method={method!r} takes frequencies as independent, and with pad={pad!r} they are "
+            "far from it. Leave pad= out, or use method='fields'."
+        )

@@ -1,0 +1,195 @@
+"""Surrogate data: random fields with the data's own spectrum."""
+
+import functools
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from xspectral.analysis.estimation import analysis_grid
+from xspectral.analysis.labels import with_diagnostic
+from xspectral.analysis.smoothing import is_count
+from xspectral.chunked.mapping import Output, map_slices
+from xspectral.errors import SpectralError, check_choice
+from xspectral.grid.lattice import from_lattice
+from xspectral.grid.reading import Dims
+from xspectral.grid.units import Unit
+from xspectral.numerics.detrending import working_dtype
+from xspectral.numerics.noise import Noise
+from xspectral.numerics.surrogates import adjusted_amplitudes, random_phases, unrepeated
+from xspectral.synthesis.amplitudes import Seed, resolve_seed
+from xspectral.synthesis.labelling import labelled
+from xspectral.synthesis.layout import ChunksLike, Layout, in_drawing_order
+from xspectral.synthesis.members import field_numbers, lattice_for, summed
+
+
+def surrogate(
+    data: xr.DataArray,
+    dim: Dims = None,
+    *,
+    size: int | None = None,
+    seed: Seed = None,
+    method: Literal["phases", "iaaft"] = "phases",
+    joint: bool = True,
+    iterations: int = 200,
+    chunks: ChunksLike = None,
+) -> xr.DataArray:
+    """Random fields with the data's own mean and periodogram.
+
+    Each Fourier mode Z(f) becomes Z(f) exp(iφ(f)), with φ uniform and φ(-f) = -φ(f). The record is
+    taken as periodic, so remove trends and cycles first. Gaps and absent steps stay where they
+    are. Member i depends on the seed, i and the data; never on `size` or the chunks.
+
+    Parameters
+    ----------
+    dim
+        The dimensions to scramble, by default all.
+    size
+        The number of members, along a new first dimension ``realization``. None adds no dimension.
+    seed
+        None draws a fresh seed, which the result records.
+    method
+        "phases" keeps the periodogram exactly, and makes the values nearly Gaussian. "iaaft", the
+        iterated amplitude-adjusted Fourier transform, rearranges the data's own values until the
+        periodogram is nearly kept. Its coordinate ``amplitude_error`` says how nearly.
+    joint
+        True turns all slices, and all variables of a Dataset, by the same phases, which keeps
+        their cross spectra. "iaaft" goes on to adjust variables on the same dimensions together,
+        but each slice by itself. False makes slices and variables independent of each other.
+    iterations
+        The most rounds of "iaaft". A slice stops sooner once its values no longer move.
+    chunks
+        "auto", or sizes by dimension, for a lazy result. Lazy data gives one by itself.
+
+    Returns
+    -------
+    DataArray
+        With the data's coordinates and units.
+
+    Examples
+    --------
+    >>> walk = xr.DataArray(np.random.default_rng(0).normal(size=200).cumsum(), dims="time")
+    >>> others = walk.spectral.surrogate(size=3, seed=1)
+    >>> bool(np.allclose(others.spectral.periodogram("time"), walk.spectral.periodogram()))
+    True
+    """
+    scrambling = Scrambling.prepare(**locals())
+    return scramble({data.name: scrambling})[data.name]
+
+
+@dataclass(frozen=True)
+class Scrambling:
+    """One variable of a call to `surrogate`, with its options checked."""
+
+    data: xr.DataArray
+    layout: Layout
+    noise: Noise
+    size: int | None
+    method: str
+    joint: bool
+    iterations: int
+    rechunk: bool
+
+    @classmethod
+    def prepare(
+        cls,
+        data: xr.DataArray,
+        dim: Dims = None,
+        *,
+        size: int | None = None,
+        seed: Seed = None,
+        method: str = "phases",
+        joint: bool = True,
+        iterations: int = 200,
+        chunks: ChunksLike = None,
+    ) -> "Scrambling":
+        """See `surrogate` for the options."""
+        check_choice("method", method, ("phases", "iaaft"))
+        check_choice("joint", joint, (True, False))
+        if method == "iaaft" and data.dtype.kind == "c":
+            raise SpectralError(
+                "method='iaaft' ranks the values, and complex ones have no order. Make the real "
+                "and imaginary parts two variables of a Dataset, or use method='phases'."
+            )
+        if not is_count(iterations):
+            raise SpectralError(f"iterations={iterations!r:.40} is no count. Give 1 or more.")
+        grid = in_drawing_order(analysis_grid(data, dim, "freq_").evenly_spaced())
+        layout = Layout.of(data, grid, size, working_dtype(data.dtype), chunks)
+        noise = Noise(resolve_seed(seed), ("surrogate",))
+        noise = noise if joint else noise.split(data.name)
+        return cls(data, layout, noise, size, method, joint, iterations, chunks is not None)
+
+    def finish(self, values: xr.DataArray, error: xr.DataArray | None = None) -> xr.DataArray:
+        values = from_lattice(values, self.layout.grid).transpose(*self.layout.sizes)
+        values = values.chunk(self.layout.chunks) if self.rechunk else values
+        record = {"seed": self.noise.seed, "method": f"surrogate by {self.method}"}
+        result = labelled(values, self.data, record, anomaly=False)
+        if error is None:
+            return result
+        title = "error of the Fourier amplitudes, as a fraction of their root mean square"
+        error = error.transpose(*result.dims, missing_dims="ignore")
+        return with_diagnostic(result, "amplitude_error", error, title, Unit())
+
+
+def scramble(variables: Mapping[Any, Scrambling]) -> dict[Any, xr.DataArray]:
+    """The surrogates of variables that were prepared with the same options and seed."""
+    groups: dict[Hashable, dict[Any, Scrambling]] = {}
+    for name, one in variables.items():
+        together = one.joint and one.method == "iaaft"
+        key = (frozenset(one.data.dims), one.layout.grid.dims) if together else name
+        groups.setdefault(key, {})[name] = one
+    results = {}
+    for group in groups.values():
+        names = sorted(group, key=str)  # the order of a sum must not hang on the Dataset's
+        results |= zip(names, _together([group[name] for name in names]), strict=True)
+    return {name: results[name] for name in variables}
+
+
+def _together(group: list[Scrambling]) -> list[xr.DataArray]:
+    first, grid = group[0], group[0].layout.grid
+    dtypes = tuple(working_dtype(one.data.dtype) for one in group)
+    outputs = [Output(dtype, dict(zip(grid.dims, grid.shape, strict=True))) for dtype in dtypes]
+    if first.method == "phases":
+        kernel = functools.partial(_by_phases, len(grid), first.noise, dtypes[0])
+    else:
+        kernel = functools.partial(_by_ranks, len(grid), first.noise, dtypes, first.iterations)
+        outputs += [Output(np.float32, {})] * len(group)
+    arrays = field_numbers(first.layout, first.size, first.joint)
+    arrays += [lattice_for(one.layout, one.data) for one in group]
+    results = map_slices(kernel, arrays, grid.dims, outputs, growth=len(group))
+    return [one.finish(*results[index :: len(group)]) for index, one in enumerate(group)]
+
+
+def _by_phases(
+    rank: int,
+    noise: Noise,
+    dtype: np.dtype,
+    members: np.ndarray,
+    slices: np.ndarray,
+    values: np.ndarray,
+) -> np.ndarray:
+    result = random_phases(unrepeated(values, rank), rank, noise, summed(members, slices))
+    whole = result if result.shape == values.shape else np.broadcast_to(result, values.shape)
+    return whole.astype(dtype, copy=whole is not result)
+
+
+def _by_ranks(
+    rank: int,
+    noise: Noise,
+    dtypes: tuple[np.dtype, ...],
+    iterations: int,
+    members: np.ndarray,
+    slices: np.ndarray,
+    *variables: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    double, shape = np.dtype(float), variables[0].shape
+    starts = [_by_phases(rank, noise, double, members, slices, values) for values in variables]
+    stacks = (np.stack(x, members.ndim, dtype=double) for x in (variables, starts))
+    values, start = (stack.reshape(-1, len(variables), *shape[-rank:]) for stack in stacks)
+    result, error = adjusted_amplitudes(values, start, iterations)
+    return (
+        *(result[:, index].astype(dtype).reshape(shape) for index, dtype in enumerate(dtypes)),
+        *(column.astype(np.float32).reshape(members.shape) for column in error.T),
+    )
