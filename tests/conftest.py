@@ -30,7 +30,7 @@ def iris_files():
     return Path(iris_sample_data.path)
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def no_compute():
     """A context in which any dask computation fails the test."""
 

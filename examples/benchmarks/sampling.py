@@ -69,7 +69,7 @@ def overheads():
     report(
         "64², milliseconds", 1e3 * best_times(lambda: small.spectral.sample(model), repeats=30)[0]
     )
-    code = "import xarray, time; t = time.perf_counter(); import xspectral; print(time.perf_counter() - t)"
+    code = "import xarray, time; t = time.time(); import xspectral; print(time.time() - t)"
     seconds = min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3))
     report("import after xarray, seconds", seconds, at_most=0.2)
 

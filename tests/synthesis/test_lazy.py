@@ -40,15 +40,15 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 @settings(max_examples=5)
-@given(st.data())
-def test_lazy_equals_eager(name, data):
+@given(data=st.data())
+def test_lazy_equals_eager(name, no_compute, data):
     template, model, options = CASES[name]
     sizes = {"realization": 2, **template.sizes}
     chunks = {dim: data.draw(st.integers(-(-n // 3), n)) for dim, n in sizes.items()}
     # A tiny chunk size sends even these fields through the distributed transform.
     limit = data.draw(st.sampled_from([template.nbytes // 4, 2**27]))
     eager = template.spectral.sample(model, size=2, seed=9, **options)
-    with dask.config.set({"array.chunk-size": limit, "scheduler": lambda *a, **k: pytest.fail()}):
+    with dask.config.set({"array.chunk-size": limit}), no_compute():
         lazy = template.spectral.sample(model, size=2, seed=9, chunks=chunks, **options)
     assert {dim: max(c) for dim, c in lazy.chunksizes.items()} == chunks
     assert lazy.attrs == eager.attrs

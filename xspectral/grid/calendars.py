@@ -76,10 +76,10 @@ def _monthly_axis(axis: Axis, dates: np.ndarray, seconds: np.ndarray) -> Axis | 
     elapsed = month + days_in / month_length
     elapsed -= elapsed.min()
     months = np.rint(elapsed)
-    # A few steps of exactly 30 days keep their phase in the month too, but are not months.
+    # A few steps of exactly 30 or 365 days nearly keep their phase too, but drift through it.
     steps = np.diff(np.unique(seconds))
-    drifting = len(steps) > 1 and np.ptp(steps) == 0 and np.all(np.diff(days_in) != 0)
-    drifting = drifting and np.ptp(days_in) > 1 and np.ptp(month_length - days_in) > 0
+    whole_days = len(steps) > 1 and np.ptp(steps) == 0 and steps[0] % _DAY == 0
+    drifting = whole_days and np.ptp(days_in) > 0 and np.ptp(month_length - days_in) > 0
     if drifting or np.ptp(elapsed - months) > _MONTH_PHASE:
         return None
     return lay_out(replace(axis, unit=YEAR), months / 12, 1e-9)

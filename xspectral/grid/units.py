@@ -23,7 +23,7 @@ _Powers = tuple[tuple[str, int], ...]
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 _POWER = r"(?:(?:\s*(?:\*\*|\^)\s*)?(?P<power>[-+]?\d{1,2})(?!\d))?"
 _TOKEN = re.compile(
-    r"[\s*.·]*(?P<divide>/|per\b)?\s*"
+    r"[\s*.·]*(?P<divide>/|(?i:per)\b)?\s*"
     r"(?:(?P<number>\d+\.?\d*(?:[eE][-+]?\d+)?)|(?P<word>(?:[^\W\d]|[%°])+)|\((?P<group>[^()]*)\))"
     + _POWER
 )

@@ -22,7 +22,7 @@ def from_increments(kernel: Brownian, request: Request) -> Sampler:
     sizes = dict(zip(grid.dims, grid.shape, strict=True))
     if request.whole or request.method == "tiled" or any(axis.periodic for axis in grid):
         raise SpectralError(
-            "FractionalBrownian is not stationary, so it has no period, Fourier modes or tiles. Use "
+            "FractionalBrownian is not stationary, with no period, Fourier modes or tiles. Use "
             "method='auto' with periodic=False, or take FractionalNoise."
         )
     if max(grid.shape) == 1:
