@@ -1,6 +1,8 @@
 """The variance in a band of frequencies."""
 
+import functools
 import math
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -118,7 +120,7 @@ def _mode_weights(
         gaps = np.diff(np.unique(data[dim].values))
         cell *= gaps.min() if len(gaps) else frequencies.steps[index]
         unit *= frequencies.units[index]
-    return math.prod(masks) * cell, unit
+    return functools.reduce(operator.and_, masks) * cell, unit
 
 
 def _inside(values: Any, low: Any, high: Any, frequencies: Frequencies, index: int) -> Any:

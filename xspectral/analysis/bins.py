@@ -80,6 +80,7 @@ def ring_edges(bins: Bins, frequencies: Frequencies) -> tuple[np.ndarray, np.nda
 
 
 def _spacing_and_count(bins: Any) -> tuple[str | None, int | None]:
+    pair: tuple[Any, ...]
     if isinstance(bins, str):
         pair = (bins, None)
     elif isinstance(bins, numbers.Number):

@@ -3,7 +3,6 @@
 import functools
 import math
 import numbers
-import operator
 
 import numpy as np
 import scipy
@@ -108,17 +107,15 @@ def _of_modes(
     data: xr.DataArray, frequencies: Frequencies, covariances: list[np.ndarray], real: bool
 ) -> tuple[xr.Variable, xr.Variable]:
     """The degrees of freedom without gaps, and where the frequency is zero."""
-    mirrored, zero = [], []
+    mirrored, origin = xr.Variable((), float(real)), xr.Variable((), True)
     for dim, step, values in zip(frequencies.dims, frequencies.steps, covariances, strict=True):
-        # A dimension that has been averaged away counts as one ordinary frequency.
-        modes = np.rint(data[dim].values / step).astype(int) if dim in data.coords else None
-        pair = (0.0, False) if modes is None else (values[2 * modes % len(values)], modes == 0)
-        for factors, factor in zip((mirrored, zero), pair, strict=True):
-            factors.append(
-                along(factor, dim, data) if dim in data.dims else xr.Variable((), factor)
-            )
-    variance = math.prod(values[0] for values in covariances) + real * math.prod(mirrored)
-    return 2 / variance, functools.reduce(operator.and_, zero)
+        if dim not in data.coords:  # averaged away, which counts as one ordinary frequency
+            mirrored, origin = mirrored * 0, origin & False
+            continue
+        modes = np.rint(data[dim].values / step).astype(int)
+        mirrored = mirrored * along(values[2 * modes % len(values)], dim, data)
+        origin = origin & along(modes == 0, dim, data)
+    return 2 / (mirrored + math.prod(values[0] for values in covariances)), origin
 
 
 def _of_rings(

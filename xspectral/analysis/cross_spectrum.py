@@ -140,23 +140,15 @@ def coherence(
     norm = first.variable**0.5 * second.variable**0.5
     norm = norm.where((norm > 0) & enough)
     squared = ((abs(cross.variable) / norm) ** 2).clip(max=1)
-    phase = np.arctan2(cross.variable.imag, cross.variable.real).where(norm.notnull())  # type: ignore[attr-defined]
+    angle: Any = np.arctan2(cross.variable.imag, cross.variable.real)
+    phase = angle.where(norm.notnull())
     parts = {"coherence": (squared, "squared coherence", Unit()), "phase": (phase, "phase", RADIAN)}
-    source = _pair(data, other)
-    return xr.Dataset(
-        {
-            kind: plan.label(
-                first.copy(deep=False, data=values.data),
-                valid,
-                source,
-                kind=kind,
-                title=title,
-                unit=unit,
-            ).variable
-            for kind, (values, title, unit) in parts.items()
-        },
-        plan.label(first, valid, source).coords,
-    )
+    result = xr.Dataset()
+    for kind, (values, title, unit) in parts.items():
+        part = first.copy(deep=False, data=values.data)
+        part = plan.label(part, valid, _pair(data, other), kind=kind, title=title, unit=unit)
+        result = result.assign_coords(part.coords).assign({kind: part.variable})
+    return result
 
 
 def _estimate(

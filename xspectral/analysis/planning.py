@@ -67,8 +67,8 @@ class Recipe:
             return None
         try:
             fields = json.loads(spectrum.attrs["xspectral_estimator"])
-            return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
-        except (ValueError, TypeError, AttributeError) as error:
+            return cls(**fields | {k: tuple(fields[k]) for k in ("segment", "hops", "windows")})
+        except (ValueError, TypeError, KeyError) as error:
             raise SpectralError(
                 f"The attribute 'xspectral_estimator' is damaged ({error!r}). Compute the "
                 "spectrum again."
@@ -96,7 +96,7 @@ class Recipe:
 
     def estimator(self, frequencies: Frequencies, **fields: Any) -> Estimator:
         """The numbers behind the recipe. `fields` go to the `Estimator` as they are."""
-        scale = frequencies.density_scale if self.scaling == "density" else 1.0
+        fields.setdefault("scale", frequencies.density_scale if self.scaling == "density" else 1.0)
         return Estimator(
             self.segment,
             self.hops,
@@ -105,7 +105,7 @@ class Recipe:
             frequencies.onesided,
             self.detrend,
             scaling=self.scaling,
-            **{"scale": scale} | fields,
+            **fields,
         )
 
 

@@ -155,9 +155,9 @@ def _labelled(
     else:
         factors, per = 1 / np.where(counts, counts, np.nan), frequencies.cell_unit
     rings = sums.isel(freq_r=slice(-1))
-    factors = xr.Variable("freq_r", factors.astype(np.finfo(sums.dtype).dtype))
+    scale = xr.Variable("freq_r", factors.astype(np.finfo(sums.dtype).dtype))
     result = label_spectrum(
-        rings.copy(deep=False, data=(rings.variable * factors).data),
+        rings.copy(deep=False, data=(rings.variable * scale).data),
         source,
         frequencies,
         kind=f"radial_{statistic}",

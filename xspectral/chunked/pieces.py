@@ -65,6 +65,8 @@ def sum_pieces(
 
 def along(values: np.ndarray, dim: str, like: xr.DataArray) -> xr.Variable:
     """A vector along one dimension of `like`, lazy if that is, so that products of such are too."""
+    if dim not in like.dims:  # one point of it was selected
+        return xr.Variable((), values)
     vector = xr.Variable(dim, values)
     return vector if like.chunks is None else vector.chunk({dim: like.variable.chunksizes[dim]})
 

@@ -122,7 +122,8 @@ def _overlapping(array: LazyArray, axis: int, length: int, hop: int, run: int) -
     bounds = [(i * hop, (min(i + run, count) - 1) * hop + length) for i in range(0, count, run)]
     parts = [array[(*[slice(None)] * axis, slice(*bound))] for bound in bounds]
     sizes = tuple(stop - start for start, stop in bounds)
-    return np.concatenate(parts, axis=axis).rechunk({axis: sizes}, method="tasks")
+    joined: LazyArray = np.concatenate(parts, axis=axis)
+    return joined.rechunk({axis: sizes}, method="tasks")
 
 
 def _weighted(estimator: Estimator, part: object, *blocks: np.ndarray) -> list[np.ndarray]:

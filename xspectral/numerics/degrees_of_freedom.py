@@ -60,7 +60,7 @@ def ring_degrees_of_freedom(
 
     home = rings_at([0] * len(modes))
     shared = np.zeros(home.shape)
-    near = [np.flatnonzero(values > _NEGLIGIBLE * values[0]) for values in covariances]
+    near = [np.flatnonzero(values > _NEGLIGIBLE * values[0]).tolist() for values in covariances]
     for offsets in itertools.product(*near):
         share = math.prod(
             values[by] / values[0] for values, by in zip(covariances, offsets, strict=True)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from xspectral.numerics.estimator import Estimator
-from xspectral.numerics.segments import Segments
+from xspectral.numerics.segments import Segments, at_end
 from xspectral.numerics.spectra import tiles
 from xspectral.numerics.tapers import outer
 from xspectral.numerics.threads import in_parallel, thread_count
@@ -51,7 +51,7 @@ class LagStatistic:
         else:
             sums = at_lags(product)
         if self.name == "biased":
-            pairs = pairs[(..., *(slice(-span.start, 1 - span.start) for span in self.spans))]
+            pairs = pairs[at_end(*(slice(-span.start, 1 - span.start) for span in self.spans))]
         return sums * (1 / np.where(pairs > 0, pairs, np.nan))
 
     def in_memory(self, dtype: np.dtype, signal: np.ndarray) -> np.ndarray:
@@ -70,8 +70,8 @@ class LagStatistic:
     def _select(self, values: Any) -> Any:
         for trailing, span in enumerate(reversed(self.spans)):
             axis, rest = -1 - trailing, [slice(None)] * trailing
-            ahead = values[(..., slice(span.stop), *rest)]
-            behind = [values[(..., slice(span.start, None), *rest)]] if span.start else []
+            ahead = values[at_end(slice(span.stop), *rest)]
+            behind = [values[at_end(slice(span.start, None), *rest)]] if span.start else []
             values = np.concatenate([*behind, ahead], axis=axis)
         return values
 

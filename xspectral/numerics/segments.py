@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy
@@ -21,8 +22,13 @@ def strips(shape: Sequence[int], rank: int) -> list[slice]:
     return blocks(shape[-rank], math.prod(shape) // shape[-rank], BLOCK)
 
 
+def at_end(*cuts: Any) -> tuple[Any, ...]:
+    """An index for the last axes of an array."""
+    return (..., *cuts)
+
+
 def strip_of(values: np.ndarray, rows: slice, rank: int) -> np.ndarray:
-    return values[(..., rows, *[slice(None)] * (rank - 1))]
+    return values[at_end(rows, *[slice(None)] * (rank - 1))]
 
 
 def tapered(
@@ -99,7 +105,7 @@ class Segments:
             ),
             np.result_type(self.dtype, np.complex64),
         )
-        unpadded = result[(..., *map(slice, self.estimator.segment[:-1]), slice(None))]
+        unpadded = result[at_end(*map(slice, self.estimator.segment[:-1]), slice(None))]
 
         def fill(rows: slice) -> None:
             _along_rows(self.anomaly(index, taper, rows), shape[-1], strip_of(unpadded, rows, rank))

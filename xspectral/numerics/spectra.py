@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from xspectral.numerics.estimator import Estimator, multiplied
-from xspectral.numerics.segments import BLOCK, Segments, strip_of, strips
+from xspectral.numerics.segments import BLOCK, Segments, at_end, strip_of, strips
 from xspectral.numerics.threads import blocks, in_parallel, thread_count
 
 Tile = tuple[slice, ...]
@@ -44,7 +44,7 @@ def _fill_directly(
     estimator: Estimator, signals: list[np.ndarray], results: list[np.ndarray]
 ) -> np.ndarray:
     """With nothing to average, each strip of the transform goes straight into the result."""
-    first = (..., *map(slice, estimator.segment))
+    first = at_end(*map(slice, estimator.segment))
     segments = Segments(estimator, [signal[first] for signal in signals])
     (taper,) = estimator.each_taper()
     transforms = [segments.transform(index, taper) for index in range(len(signals))]
@@ -59,7 +59,7 @@ def _fill_with_average(
     estimator: Estimator, signals: list[np.ndarray], results: list[np.ndarray]
 ) -> np.ndarray:
     rank, batch = estimator.rank, signals[0].shape[: -estimator.rank]
-    starts = (..., *(slice(None, None, hop) for hop in estimator.hops), *[slice(None)] * rank)
+    starts = at_end(*(slice(None, None, hop) for hop in estimator.hops), *[slice(None)] * rank)
     windows = functools.partial(np.lib.stride_tricks.sliding_window_view, axis=range(-rank, 0))
     # The segments' own axes go first, so that a tile of them is taken like a tile of the batch.
     views = [
@@ -112,7 +112,7 @@ def _arrange(
     Where only half was computed and the whole is wanted, the rest is its conjugate mirror image.
     """
     rank, size = estimator.rank, estimator.shape[-1]
-    factor = estimator.factor(weight)[(..., *[None] * rank)].astype(result.real.dtype)
+    factor = estimator.factor(weight)[at_end(*[None] * rank)].astype(result.real.dtype)
     if estimator.onesided:
         factor = factor * estimator.side_factors()
     middle, ahead = size // 2, (size + 1) // 2
@@ -122,14 +122,14 @@ def _arrange(
         values *= factor
         here = _places(estimator.shape[:-1], rows, 1)
         if estimator.onesided:
-            result[(..., *here, slice(None))] = values
+            result[at_end(*here, slice(None))] = values
             return
-        result[(..., *here, slice(middle, None))] = values[..., :ahead]
+        result[at_end(*here, slice(middle, None))] = values[..., :ahead]
         if values.shape[-1] == size:
-            result[(..., *here, slice(middle))] = values[..., ahead:]
+            result[at_end(*here, slice(middle))] = values[..., ahead:]
         else:
             opposite = _places(estimator.shape[:-1], rows, -1)
-            result[(..., *opposite, slice(middle))] = values[..., :0:-1].conj()
+            result[at_end(*opposite, slice(middle))] = values[..., :0:-1].conj()
 
     in_parallel(store, strips(unshifted[0].shape, rank))
 

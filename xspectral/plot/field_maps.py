@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspectral.grid.reading import MEMBERS, kind_of, measurable_dims
+from xspectral.plot.text import label_of, literal, with_units
 
 _MOST_POINTS = {1: 20_000, 2: 1_500}
 _HORIZONTAL = ("latitude", "longitude", "horizontal")
@@ -31,16 +32,14 @@ def plot_fields(fields: Sequence[xr.DataArray]) -> Any:
         shown = _first_slice(field).compute()
         shown = shown.real if shown.dtype.kind == "c" else shown
         positions, labels = zip(*(_axis(shown, dim) for dim in shown.dims), strict=True)
-        texts = [ax.set_xlabel(labels[-1]), ax.set_title(str(field.name))]
+        ax.set(xlabel=labels[-1], title=literal(field.name))
         if shown.ndim == 1:
             ax.plot(positions[0], shown.values, linewidth=0.8)
-            texts.append(ax.set_ylabel(_label(shown)))
+            ax.set_ylabel(label_of(shown))
         else:
             mesh = ax.pcolormesh(*positions[::-1], shown.values, rasterized=True, **_colours(shown))
-            bar = figure.colorbar(mesh, ax=ax, label=_label(shown))
-            texts += [ax.set_ylabel(labels[0]), bar.ax.yaxis.label]
-        for text in texts:
-            text.set_parse_math(False)  # a "$" in an attribute is only a "$"
+            figure.colorbar(mesh, ax=ax, label=label_of(shown))
+            ax.set_ylabel(labels[0])
     return figure
 
 
@@ -61,19 +60,13 @@ def _first_slice(field: xr.DataArray) -> xr.DataArray:
 def _axis(field: xr.DataArray, dim: Any) -> tuple[np.ndarray, str]:
     values = field[dim].values
     if values.dtype.kind == "O" and hasattr(values[0], "calendar"):
-        import cftime
-
-        year = 12 * 30 if values[0].calendar == "360_day" else 365.25
-        days = cftime.date2num(values, f"days since {values[0].year:04}-01-01")
-        return values[0].year + days / year, f"{dim} [year]"
+        years = [
+            t.year + (t.month - 1 + (t.day - 1 + t.hour / 24) / t.daysinmonth) / 12 for t in values
+        ]
+        return np.array(years), with_units(dim, "year")
     if values.dtype.kind in "iufM":
-        return values, _label(field[dim])
-    return np.arange(len(values)), f"{dim} [index]"
-
-
-def _label(array: xr.DataArray) -> str:
-    name, units = array.attrs.get("long_name") or array.name, array.attrs.get("units")
-    return f"{name} [{units}]" if units else str(name)
+        return values, label_of(field[dim])
+    return np.arange(len(values)), with_units(dim, "index")
 
 
 def _colours(field: xr.DataArray) -> dict[str, Any]:

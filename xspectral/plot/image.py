@@ -32,7 +32,8 @@ def draw_image(
         style["norm"] = LogNorm(style.pop("vmin", low), style.pop("vmax", high))
     elif data.attrs["xspectral_kind"] == "phase" and "norm" not in style:
         style = {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi} | style
-    mesh = ax.pcolormesh(columns.values, rows.values, values, **{"rasterized": True} | style)
+    style = {"rasterized": True} | style
+    mesh = ax.pcolormesh(columns.values, rows.values, values, **style)
     ax.figure.colorbar(mesh, ax=ax, label=label_of(data))
     ax.set(xlabel=label_of(columns), ylabel=label_of(rows))
     ax.locator_params(nbins=5)

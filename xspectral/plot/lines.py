@@ -78,5 +78,5 @@ def draw_slopes(ax: Axes, data: xr.DataArray, dim: str, slopes: Sequence[float])
         ax.plot(ends, heights, color="0.35", linestyle=":", linewidth=1.2)
         fraction = Fraction(slope).limit_denominator(6)
         text = str(fraction) if abs(fraction - slope) < 1e-9 else f"{slope:.3g}"
-        where = {"xytext": (3, 0), "textcoords": "offset points", "va": "center"}
+        where: dict[str, Any] = {"xytext": (3, 0), "textcoords": "offset points", "va": "center"}
         ax.annotate(literal(text.replace("-", "−")), (ends[1], heights[1]), color="0.35", **where)

@@ -46,8 +46,9 @@ def model_like(model: Any, spectrum: xr.DataArray) -> xr.DataArray:
     expected = label_spectrum(folded * scale, template, frequencies)
     if "freq_r" in spectrum.dims:
         edges = np.union1d(spectrum["freq_r_lower"], spectrum["freq_r_upper"])
-        unit, statistic = frequencies.scaled.axes[0].unit, kind.removeprefix("radial_")
-        rings = radial_spectrum(expected, bins=edges, statistic=statistic, units=unit and str(unit))
+        units = "degree" if frequencies.scaled.spherical else None
+        statistic = kind.removeprefix("radial_")
+        rings = radial_spectrum(expected, bins=edges, statistic=statistic, units=units)
         rings = rings.isel(freq_r=np.searchsorted(edges, spectrum["freq_r_lower"].values))
         return rings.assign_coords(freq_r=spectrum["freq_r"].variable)
     kept = {dim: spectrum[dim].values for dim in frequencies.dims if dim in spectrum.coords}
