@@ -83,15 +83,13 @@ def _on_cluster(client: Any, show: bool, graph: Any, keys: Any, **options: Any) 
 
 def _cancel(client: Any, futures: list[Any]) -> None:
     """Cancel, then wait for the tasks that had begun: a worker cannot stop those."""
-    keys = {future.key for future in futures}
     client.cancel(futures)
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while time.monotonic() < deadline:
-        if not any(client.run(_holds_any, keys, on_error="ignore").values()):
+        time.sleep(0.2)  # the workers hear of it a moment after the scheduler
+        if not any(client.run(_runs_cancelled_task, on_error="ignore").values()):
             return
-        time.sleep(0.05)
 
 
-def _holds_any(keys: set[Any], dask_worker: Any) -> bool:
-    state = dask_worker.state
-    return any(task.key in keys for task in (*state.executing, *state.long_running, *state.ready))
+def _runs_cancelled_task(dask_worker: Any) -> bool:
+    return any(task.state == "cancelled" for task in dask_worker.state.all_running_tasks)

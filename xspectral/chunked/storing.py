@@ -22,7 +22,7 @@ class Writer:
         if hasattr(source, "dask"):
             self._sources.append(source)
             self._targets.append(target)
-        else:
+        elif source.size:  # netCDF4 refuses an empty write along an unlimited dimension
             target[region or ...] = source
 
     def finish(self, progress: bool | None) -> None:

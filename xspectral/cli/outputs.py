@@ -1,6 +1,7 @@
 """The options that say what to write, and the writing."""
 
 import argparse
+import importlib
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,7 @@ def check_outputs(options: argparse.Namespace, *, holds_data: bool = True) -> No
         if _suffix(options.plot) not in _PICTURES:
             raise SpectralError(f"--plot {options.plot} must end in one of {', '.join(_PICTURES)}.")
         require("matplotlib", "--plot")
+        importlib.import_module("matplotlib").use("agg")  # there may be no display
         targets.append(check_target(options.plot, overwrite=options.overwrite))
     if inputs := {path.resolve() for path in find_files(options.files)} & set(targets):
         raise SpectralError(f"{str(inputs.pop())!r} is also an input. Choose another name for it.")
@@ -65,8 +67,11 @@ def save_data(result: xr.Dataset, options: argparse.Namespace) -> None:
 def save_figure(
     figure: Any, path: str | Path, options: argparse.Namespace, **settings: Any
 ) -> None:
+    import matplotlib.pyplot
+
     with replacing(path, overwrite=options.overwrite) as draft:
         figure.savefig(draft, format=_suffix(path)[1:], dpi=150, **settings)
+    matplotlib.pyplot.close(figure)
     announce(path, options)
 
 

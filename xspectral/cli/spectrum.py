@@ -11,6 +11,7 @@ from xspectral.chunked.running import supervised
 from xspectral.cli import inputs, outputs
 from xspectral.errors import SpectralError
 from xspectral.grid.reading import named_dims
+from xspectral.io.opening import open_dataset
 
 SUMMARY = "Estimate the power spectrum of each variable, or its Fourier transform."
 
@@ -52,7 +53,10 @@ def run(options: argparse.Namespace) -> None:
             result = _averaged(result, named_dims(result, options.average))
         if options.output:
             outputs.save_data(result, options)
-        if options.plot:
+        if options.plot and options.output:  # the file saves computing it all again
+            with open_dataset(options.output, chunks={}) as stored:
+                _plot(stored, options)
+        elif options.plot:
             _plot(result, options)
 
 
@@ -83,6 +87,8 @@ def _plot(spectra: xr.Dataset, options: argparse.Namespace) -> None:
     with supervised(outputs.progress_of(options)):
         means = fields(_averaged(spectra, others).compute())
     figure, axes = figure_with_panels(len(means))
-    for ax, spectrum in zip(axes, means.values(), strict=True):
-        spectrum.spectral.plot(ax=ax)
+    for ax, (name, spectrum) in zip(axes, means.items(), strict=True):
+        # The interval of one slice would be far too wide for a mean of many.
+        single = spectrum.size == spectra[name].size and not options.average
+        spectrum.spectral.plot(ax=ax, level=0.95 if single else None)
     outputs.save_figure(figure, options.plot, options)

@@ -14,7 +14,7 @@ from xspectral.io.times import holds_times, time_encoding
 
 FORMAT = 1
 
-_CURRENT = "CF-1.11"
+_CURRENT = "CF-1.10"
 _WITHOUT_WIDE_INTEGERS = re.compile(r"CF-1\.[0-8]\b")
 _RANGES = ("valid_min", "valid_max", "valid_range", "actual_range", "flag_values", "flag_masks")
 
@@ -23,20 +23,31 @@ def conforming(dataset: xr.Dataset, action: str) -> xr.Dataset:
     """A shallow copy with sound references and encodings, and `action` added to its history."""
     dataset = dataset.copy()
     for variable in dataset.variables.values():
-        for table in (variable.attrs, variable.encoding):
-            _drop_dangling(table, dataset)
+        _mend_references(variable, dataset)
     bounds = bounds_names(dataset)
     dataset = dataset.reset_coords([name for name in bounds if name in dataset.coords])
     for name, variable in dataset.variables.items():
         is_label = name in dataset.coords or name in bounds
-        if is_label or not variable.ndim:
+        if is_label or not variable.ndim or variable.dtype.kind == "O":
             variable.load()
             _narrow(variable)
+        _settle_text(variable)
         _settle_fill_value(variable, forbidden=name in dataset.dims or name in bounds, own=is_label)
         if name not in bounds and variable.chunks is None and holds_times(variable):
             _encode_times(variable, dataset)
     dataset.attrs = _global_attributes(dataset, action)
     return dataset
+
+
+def _mend_references(variable: xr.Variable, dataset: xr.Dataset) -> None:
+    had_formula = "formula_terms" in variable.attrs | variable.encoding
+    for table in (variable.attrs, variable.encoding):
+        _drop_dangling(table, dataset)
+    if had_formula and "formula_terms" not in variable.attrs | variable.encoding:
+        # The standard name of a hybrid level promises the formula.
+        variable.attrs.pop("computed_standard_name", None)
+        if name := variable.attrs.pop("standard_name", None):
+            variable.attrs.setdefault("long_name", str(name).replace("_", " "))
 
 
 def _drop_dangling(table: dict[Any, Any], dataset: xr.Dataset) -> None:
@@ -79,6 +90,17 @@ def _narrow(variable: xr.Variable) -> None:
                 variable.attrs[key] = np.clip(variable.attrs[key], -(2**31), 2**31 - 1).astype("i4")
 
 
+def _settle_text(variable: xr.Variable) -> None:
+    """Character arrays with a fill value are read as objects, which have lost their width."""
+    width = re.search(r"\d+$", variable.encoding.get("char_dim_name", ""))
+    if variable.dtype.kind == "O" and variable.encoding.get("dtype") == "S1":
+        fill = variable.encoding.get("_FillValue", b"")
+        texts = [fill if isinstance(text, float) else text for text in variable.values.flat]
+        if all(isinstance(text, bytes) for text in texts):
+            longest = max([int(width[0]) if width else 1, *map(len, texts)])
+            variable.data = np.array(texts, f"S{longest}").reshape(variable.shape)
+
+
 def _settle_fill_value(variable: xr.Variable, *, forbidden: bool, own: bool) -> None:
     """xarray gives every float a fill value, and refuses to write two that differ."""
     encoding = variable.encoding
@@ -104,8 +126,6 @@ def _encode_times(variable: xr.Variable, dataset: xr.Dataset) -> None:
         for key in ("scale_factor", "add_offset"):
             member.encoding.pop(key, None)
         member.encoding.update(encoding)
-    if variable.dtype.kind != "m" and not variable.attrs.keys() & {"standard_name", "long_name"}:
-        variable.attrs["standard_name"] = "time"
 
 
 def _global_attributes(dataset: xr.Dataset, action: str) -> dict[Any, Any]:

@@ -95,26 +95,35 @@ def holds_times(variable: xr.Variable) -> bool:
 
 
 def time_encoding(*variables: xr.Variable) -> dict[str, Any]:
-    """One unit and type for some times and their bounds: the ones they came with, if exact."""
-    first = variables[0]
+    """One unit and type for some times and their bounds: the first that gives them back exactly.
+
+    Their own come first. 64-bit integers come last, since CF had none before 1.9.
+    """
+    own = variables[0].encoding
     values = np.concatenate([variable.values.ravel() for variable in variables])
-    coder = xr.coders.CFTimedeltaCoder() if first.dtype.kind == "m" else xr.coders.CFDatetimeCoder()
-    known = {key: first.encoding[key] for key in ("units", "calendar") if key in first.encoding}
-    gaps = values.dtype.kind != "O" and np.isnat(values).any()
-    own = np.dtype(first.encoding.get("dtype", "int32"))
-    types = [np.dtype("float64")] if gaps else [own, np.dtype("float64")]
+    stored = np.dtype(own.get("dtype", np.int32))
+    types = [*([] if stored == np.int64 else [stored]), np.dtype(np.int32), np.dtype(np.float64)]
+    if values.dtype.kind != "O" and np.isnat(values).any():
+        types = [np.dtype(np.float64)]  # with NaN for the gaps
+    calendar = {"calendar": own["calendar"]} if "calendar" in own else {}
+    for units in [{"units": own["units"]}, {}] if "units" in own else [{}]:
+        for dtype in types:
+            if encoding := _if_exact(values, calendar | units | {"dtype": dtype}):
+                return encoding
+    widest = calendar | {"dtype": np.dtype(np.int64)}
+    return _if_exact(values, widest) or widest
 
-    def encoded(encoding: dict[str, Any]) -> xr.Variable:
-        with warnings.catch_warnings(action="ignore"):  # it says when it refines the unit
-            return coder.encode(xr.Variable("time", values, encoding=encoding))
 
-    numbers = encoded(known | {"dtype": np.dtype("float64")})
-    described = {key: numbers.attrs[key] for key in ("units", "calendar") if key in numbers.attrs}
-    if "units" not in known and np.nanmax(np.abs(numbers.values), initial=0) > 2**53:
-        return described | {"dtype": np.dtype("int64")}  # nanoseconds over months
-    with np.errstate(invalid="ignore"):
-        exact = (t for t in types if np.array_equal(numbers.values.astype(t), numbers, True))
-        dtype = next(exact)
-    if dtype.kind in "iu" and dtype.itemsize == 8 and np.abs(numbers.values).max(initial=0) < 2**53:
-        dtype = np.dtype("float64")
-    return described | {"dtype": dtype}
+def _if_exact(values: np.ndarray, encoding: dict[str, Any]) -> dict[str, Any] | None:
+    """The encoding in full, with any finer unit that xarray turns to, unless it loses something."""
+    dates = xr.coders.CFDatetimeCoder(use_cftime=values.dtype.kind == "O" or None)
+    coder = xr.coders.CFTimedeltaCoder() if values.dtype.kind == "m" else dates
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            numbers = coder.encode(xr.Variable("time", values, encoding=encoding))
+            numbers = numbers.astype(encoding["dtype"])
+            if not np.array_equal(coder.decode(numbers).values, values, values.dtype.kind != "O"):
+                return None
+        except (ValueError, TypeError, OverflowError):
+            return None
+    return encoding | {k: numbers.attrs[k] for k in ("units", "calendar") if k in numbers.attrs}

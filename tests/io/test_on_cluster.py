@@ -1,0 +1,68 @@
+import os
+import time
+
+import distributed
+import numpy as np
+import pytest
+import xarray as xr
+
+import xspectral as xs
+from xspectral.cli import main
+from xspectral.io.opening import open_dataset
+from xspectral.io.writing import write_zarr
+
+pytestmark = pytest.mark.xdist_group("writing")
+
+GRID = xr.DataArray(np.zeros((24, 32)), {"y": np.arange(24.0), "x": np.arange(32.0)}, name="z")
+MODEL = xs.Exponential(length=3)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with distributed.LocalCluster(n_workers=2, **options) as running:
+        yield running
+
+
+def test_workers_write_one_file_and_show_progress(cluster, tmp_path, capsys):
+    ensemble = GRID.spectral.sample(MODEL, size=6, seed=1)
+    with distributed.Client(cluster):
+        lazy = ensemble.spectral.fft(("y", "x")).chunk(realization=1)
+        lazy.spectral.to_netcdf(tmp_path / "f.nc", progress=True)
+        with open_dataset(tmp_path / "f.nc", chunks={}) as stored:
+            xr.testing.assert_allclose(stored.z.compute().spectral.ifft(), ensemble)
+    assert "100%" in capsys.readouterr().err
+    assert os.listdir(tmp_path) == ["f.nc"]
+
+
+@pytest.mark.parametrize("name", ["z.nc", "z.zarr"])
+def test_a_failure_on_a_worker_leaves_nothing(cluster, tmp_path, name):
+    def work(block, block_info=None):
+        first = block_info[0]["chunk-location"][0] == 0
+        time.sleep(0.2 if first else 0.6)
+        return block + (1 // 0 if first else 0)
+
+    data = GRID.chunk(y=12)
+    data = data.copy(data=data.data.map_blocks(work, meta=np.empty((0, 0))))
+    path = tmp_path / name
+    calls = {
+        "z.nc": lambda: data.spectral.to_netcdf(path, progress=True),
+        "z.zarr": lambda: write_zarr(data, path, "test", True, False),
+    }
+    with distributed.Client(cluster):
+        with pytest.raises(ZeroDivisionError):
+            calls[name]()
+        time.sleep(0.6)
+    assert os.listdir(tmp_path) == []
+
+
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+def test_the_command_line_uses_a_running_cluster(cluster, tmp_path, name):
+    GRID.to_netcdf(tmp_path / "in.nc")
+    words = ["sample", str(tmp_path / "in.nc"), "-m", repr(MODEL), "-n", "4", "--seed", "2"]
+    words += ["--chunks", "realization=1", "-o", str(tmp_path / name)]
+    before = cluster.scheduler.n_tasks
+    assert main([*words, "--scheduler", cluster.scheduler_address]) == 0
+    assert cluster.scheduler.n_tasks >= before + 4
+    with open_dataset(tmp_path / name) as stored:
+        xr.testing.assert_allclose(stored.z, GRID.spectral.sample(MODEL, size=4, seed=2))
