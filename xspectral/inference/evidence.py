@@ -40,8 +40,9 @@ def separately(
         if not setting.dense:
             arranged = setting.arranged(values[block])
             valid = pooling.usable_points(arranged, setting.layout)
-            complete = valid.reshape(len(valid), -1).all(1)
-            gappy = ~complete & pooling.is_steady(valid) & (setting.method != "exact")
+            steady = pooling.is_steady(valid)
+            complete = steady & valid.any(1).reshape(len(valid), -1).all(1)
+            gappy = steady & ~complete & (setting.method != "exact")
             for group in filter(np.any, (complete, gappy)):
                 pool = pooling.pool_steady(arranged[group], valid[group], setting.layout)
                 yield problems[group], setting, _whittle(pool, setting)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -69,6 +69,30 @@ class Family:
     @property
     def free(self) -> list[Unknown]:
         return [unknown for index, unknown in enumerate(self.unknowns) if index != self.pinned]
+
+    def turned_lengths(self) -> Iterator[tuple[int, list[int]]]:
+        """Among the free coordinates: each angle, with those of the two lengths that it turns."""
+        places = {(u.unset.path[:-2], u.unset.dim): index for index, u in enumerate(self.free)}
+        for index, unknown in enumerate(self.free):
+            if unknown.is_angle:
+                keys = ((unknown.unset.path[:-1], dim) for dim in unknown.unset.dims[:2])
+                yield index, [places[key] for key in keys if key in places]
+
+    def restarts(self, x: np.ndarray) -> Iterator[dict[int, np.ndarray | float]]:
+        """Changes to the rows of `x` that lead to other maxima, where a model is known for them."""
+        for angle, lengths in self.turned_lengths():
+            if len(lengths) == 1:  # the given length may be the long or the short one
+                yield {angle: x[:, angle] + math.pi / 2}
+        for index, unknown in enumerate(self.free):
+            dims = unknown.unset.dims
+            if unknown.unset.field == "slope":  # a power law changes its form at this slope
+                yield from ({index: math.log(len(dims) * factor)} for factor in (0.7, 1.5))
+            rivals = [i for i, other in enumerate(self.free) if unknown.rivals(other)]
+            if rivals:  # either of two terms may be the short one
+                yield {index: 0.3} | {i: 1.5 + 0.5 * order for order, i in enumerate(rivals)}
+        lengths = [index for index, unknown in enumerate(self.free) if unknown.is_distance]
+        if lengths and sum(unknown.unset.is_variance for unknown in self.unknowns) > 1:
+            yield dict.fromkeys(lengths, 0.3)  # a nugget can pass for structure of a cell or two
 
     def whole(self, x: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
         """Every unknown's coordinate, from the free ones and the covariance's scale."""

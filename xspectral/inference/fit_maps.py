@@ -11,13 +11,14 @@ import xarray as xr
 
 from xspectral.chunked.mapping import Output, map_slices
 from xspectral.errors import SpectralError, warn_accuracy
+from xspectral.inference.estimates import Status
 from xspectral.inference.evidence import separately
 from xspectral.inference.family import Family, default_values, model_with
 from xspectral.inference.fit_result import Fit, labelled
-from xspectral.inference.search import Search, Status
+from xspectral.inference.search import Search
 from xspectral.inference.standard_errors import estimate_covariance
 
-_PROBES = 8
+_PROBES = 32
 # With fewer problems than this, a table of models costs more than it saves.
 _MANY = 16
 
@@ -91,8 +92,8 @@ class FitMaps:
         sizes = ", ".join(f"{dim}: {self._values.sizes[dim]}" for dim in self._by)
         names = (f"{u.name} [{u.unit}]" if u.unit else u.name for u in self._family.unknowns)
         return (
-            f"Fits by ({sizes}) along {', '.join(setting.grid.dims)} ({setting.method} likelihood)\n"
-            f"  {self._family.template!r}\n  params: {', '.join(names)}\n"
+            f"Fits by ({sizes}) along {', '.join(setting.grid.dims)} ({setting.method} likelihood)"
+            f"\n  {self._family.template!r}\n  params: {', '.join(names)}\n"
             f"  {'not yet computed' if self.status.chunks else self._tally()}"
         )
 

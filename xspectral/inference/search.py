@@ -1,14 +1,12 @@
-"""Find the members of a family that best explain the data, and what is amiss with them."""
+"""Find the members of a family that best explain the data."""
 
-import enum
 import functools
-import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
-from xspectral.grid.units import Unit
+from xspectral.inference.estimates import Estimates, Status, judged
 from xspectral.inference.evidence import Likelihood
 from xspectral.inference.family import Family
 from xspectral.numerics.lattice_table import LatticeTable
@@ -16,39 +14,6 @@ from xspectral.numerics.scoring import minimise
 
 # A table pays where it has few nodes, each small: the most values in one, by free coordinates.
 _TABLE_LIMITS = {1: 2**15, 2: 2**12}
-# Below this information, a factor of e in a parameter changes the log-likelihood by under 0.001.
-_NO_INFORMATION = 1e-3
-_SINGULAR = 1e-7
-
-
-class Status(enum.IntEnum):
-    """How a fit ended. From `CONSTANT_FIELD` on there are no estimates."""
-
-    FINE = 0
-    AT_BOUND = 1
-    UNIDENTIFIABLE = 2
-    NOT_CONVERGED = 3
-    CONSTANT_FIELD = 4
-    TOO_FEW_POINTS = 5
-    NO_DATA = 6
-    SINGULAR_MODEL = 7
-
-
-@dataclass(frozen=True)
-class Estimates:
-    """One row for each problem. `x` is in the family's free coordinates, the rest by unknown.
-
-    `bound` is -1 or 1 for an estimate at its lower or upper bound, and `tangled` marks those of
-    which only a combination is determined.
-    """
-
-    x: np.ndarray
-    values: np.ndarray
-    loglikelihood: np.ndarray
-    status: np.ndarray
-    information: np.ndarray
-    bound: np.ndarray
-    tangled: np.ndarray
 
 
 class Search:
@@ -84,17 +49,14 @@ class Search:
         loss, scale = np.full((2, len(status)), np.nan)
         information = np.zeros((len(status), size, size))
         if which.size:
-            scores = functools.partial(self._scores, likelihood, which, True)
-            start = self._start(likelihood, which)
-            x[which], converged, state = minimise(
-                scores, start, self._lower, self._upper, self._iterations
+            x[which], converged, loss[which], _, _, scale[which], information[which] = (
+                self._descend(likelihood, which)
             )
             status[which[~converged]] = Status.NOT_CONVERGED
-            loss[which], _, _, scale[which], information[which] = state
             status[np.isinf(loss)] = Status.SINGULAR_MODEL
             x[np.isinf(loss)] = np.nan
             loss[np.isinf(loss)] = np.nan
-        return self._judged(x, loss, scale, information, status)
+        return judged(self.family, x, loss, scale, information, status)
 
     def _scores(
         self,
@@ -125,80 +87,60 @@ class Search:
         chain = self.family.chain
         return loss, total[:, 1:], curvature / 2, scale, chain @ whole @ chain.T / 2
 
-    def _start(self, likelihood: Likelihood, which: np.ndarray) -> np.ndarray:
-        """The best of each coordinate's trial values in turn, with the others held."""
-        free, rows = self.family.free, np.arange(len(which))
+    def _descend(self, likelihood: Likelihood, which: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The best end of the searches from each start: x, whether it converged, and the scores."""
+        scores, best = functools.partial(self._scores, likelihood, which, True), None
+        for start in self._starts(likelihood, which):
+            x, converged, state = minimise(
+                scores, start, self._lower, self._upper, self._iterations
+            )
+            found = (x, converged, *state)
+            better = state[0] < (best or found)[2] - 1e-3
+            best = best or found
+            for kept, new in zip(best, found, strict=True):
+                kept[better] = new[better]
+        assert best is not None
+        return best
+
+    def _starts(self, likelihood: Likelihood, which: np.ndarray) -> Iterator[np.ndarray]:
+        """The default, improved by trials, and then a point in each other basin there may be."""
+        family, free = self.family, self.family.free
         offsets = np.zeros((len(which), len(free)))
-        if held := self.family.held_variance:
+        if held := family.held_variance:
             offsets += np.outer(
                 np.log(likelihood.variance[which] / held), [u.scaling for u in free]
             )
-        best = np.clip(self._default + offsets, self._lower, self._upper)
-        (least,) = self._scores(likelihood, which, False, best, rows)
-        order = sorted(range(len(free)), key=lambda index: not free[index].scaling or not held)
-        for index in order * min(len(free), 2):
-            for trial in free[index].trials[1:]:
-                x = best.copy()
-                x[:, index] = np.clip(trial + offsets[:, index], *free[index].limits)
-                (loss,) = self._scores(likelihood, which, False, x, rows)
-                best[loss < least], least = x[loss < least], np.minimum(loss, least)
-        return best
-
-    def _judged(
-        self,
-        x: np.ndarray,
-        loss: np.ndarray,
-        scale: np.ndarray,
-        information: np.ndarray,
-        status: np.ndarray,
-    ) -> Estimates:
-        family = self.family
-        found = (status < Status.CONSTANT_FIELD)[:, None]
-        x, information = self._least_turned(x, information)
-        whole = family.whole(x)
-        limits = np.reshape([u.limits for u in family.unknowns], (-1, 2))
-        is_variance, is_angle = (
-            np.array([u.unset.is_variance for u in family.unknowns], bool),
-            np.array([u.is_angle for u in family.unknowns], bool),
+        # Nothing else can be judged until the variance is about right.
+        order = sorted(range(len(free)), key=lambda index: not (free[index].scaling and held))
+        scan = functools.partial(self._scan, likelihood, which, offsets)
+        x = scan(
+            np.clip(self._default + offsets, self._lower, self._upper), order * min(len(free), 2)
         )
-        idle = np.diagonal(information, axis1=1, axis2=2) < _NO_INFORMATION
-        low = is_variance | (whole < [u.trials[0] for u in family.unknowns])
-        beyond = (whole <= limits[:, 0] + 1e-9) | ((whole >= limits[:, 1] - 1e-9) & ~is_variance)
-        bound = np.where(found & (beyond | idle) & ~is_angle, np.where(low, -1, 1), 0)
-        tangled = found & (_tangled(information, (bound != 0) | idle) | (idle & is_angle))
-        status = np.maximum(status, np.where(tangled.any(1), Status.UNIDENTIFIABLE, bound.any(1)))
-        values = family.values(family.whole(x, np.where(found[:, 0], scale, np.nan)))
-        return Estimates(x, values, -loss, status, information, bound, tangled)
+        yield x
+        for moved in family.restarts(x):
+            other = x.copy()
+            for index, value in moved.items():
+                other[:, index] = value
+            yield scan(other, [index for index in order if index not in moved])
 
-    def _least_turned(self, x: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Bring angles within ±90°, or within ±45° where swapping two lengths allows it."""
-        free, x = self.family.free, x.copy()
-        for index in (index for index, unknown in enumerate(free) if unknown.is_angle):
-            owner = free[index].unset
-            pair = [
-                i
-                for dim, i in itertools.product(owner.dims[:2], range(len(free)))
-                if free[i].unset.path[:-2] == owner.path[:-1] and free[i].unset.dim == dim
-            ]
-            period = math.pi / 2 if len(pair) == 2 else math.pi
-            turns = np.rint(x[:, index] / period)
-            x[:, index] -= turns * period
-            if len(pair) == 2:
-                first, second = (free[i] for i in pair)
-                factor = (second.unit or Unit()).factor_to(first.unit or Unit())
-                shift = math.log(second.reference * factor / first.reference)
-                odd = np.flatnonzero(turns % 2 == 1)
-                x[np.ix_(odd, pair)] = x[np.ix_(odd, pair[::-1])] + [shift, -shift]
-                swap = {first: second, second: first}
-                order = [self.family.unknowns.index(swap.get(u, u)) for u in self.family.unknowns]
-                information[odd] = information[np.ix_(odd, order, order)]
-        return x, information
-
-
-def _tangled(information: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """Which parameters take part in a direction that the data say nothing about."""
-    identity = np.eye(held.shape[1])
-    information = np.where(held[:, None] | held[..., None], identity, information)
-    spread = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
-    sizes, directions = np.linalg.eigh(information / spread[:, None] / spread[..., None])
-    return ((np.abs(directions) > 0.05) & (sizes[:, None] < _SINGULAR)).any(-1)
+    def _scan(
+        self,
+        likelihood: Likelihood,
+        which: np.ndarray,
+        offsets: np.ndarray,
+        x: np.ndarray,
+        order: list[int],
+    ) -> np.ndarray:
+        """The best of each coordinate's trial values in turn, with the others held."""
+        rows = np.arange(len(which))
+        least = self._scores(likelihood, which, False, x, rows)[0] if order else np.inf
+        for index in order:
+            unknown = self.family.free[index]
+            for value in unknown.trials[1:]:
+                trial = x.copy()
+                trial[:, index] = np.clip(value + offsets[:, index], *unknown.limits)
+                (loss,) = self._scores(likelihood, which, False, trial, rows)
+                # A margin keeps rounding, and so the data's units, from breaking a tie.
+                better = loss < least - 1e-3
+                x, least = np.where(better[:, None], trial, x), np.where(better, loss, least)
+        return x

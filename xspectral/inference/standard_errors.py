@@ -4,15 +4,16 @@ import math
 
 import numpy as np
 
+from xspectral.inference.estimates import Estimates, Status
 from xspectral.inference.evidence import Likelihood
-from xspectral.inference.trials import holding_warnings
 from xspectral.inference.lag_covariance import ring_covariance, torus_covariance
-from xspectral.inference.search import Estimates, Search, Status
+from xspectral.inference.search import Search
+from xspectral.inference.trials import holding_warnings
 from xspectral.numerics import sandwich
 from xspectral.numerics.whittle import WhittleLikelihood
 
 # Larger grids have more modes to average over, and need fewer probes.
-_PROBED_VALUES, _FEWEST_PROBES = 2**20, 8
+_PROBED_VALUES, _FEWEST_PROBES = 2**21, 16
 
 
 def estimate_covariance(
@@ -31,7 +32,7 @@ def estimate_covariance(
     covariance = np.linalg.pinv(estimates.information / outer, 1e-7, hermitian=True) / outer
     if isinstance(likelihood, WhittleLikelihood) and family.setting.method != "exact":
         x = np.where(found[:, None], estimates.x, [u.trials[0] for u in family.free])
-        covariance = covariance @ _score_variance(search, likelihood, x, probes) @ covariance
+        covariance = _sandwich(search, likelihood, x, covariance, probes)
     slopes = np.empty_like(estimates.values)
     for index, each in enumerate(family.unknowns):
         slopes[:, index] = each.slope(estimates.values[:, index])
@@ -40,15 +41,14 @@ def estimate_covariance(
     return np.where(estimates.tangled[..., None] & (identity == 1), np.inf, covariance)
 
 
-def _score_variance(
-    search: Search, likelihood: WhittleLikelihood, x: np.ndarray, probes: int
+def _sandwich(
+    search: Search, likelihood: WhittleLikelihood, x: np.ndarray, bread: np.ndarray, probes: int
 ) -> np.ndarray:
     family, setting, layout = search.family, search.family.setting, likelihood.layout
     covariances = search.covariances(x, slopes=True)
     spectra = likelihood.expect(covariances, np.arange(len(x)))
-    spectra = np.concatenate(
-        [spectra[:, :1], np.einsum("pq,bq...->bp...", family.chain, spectra)], 1
-    )
+    influences = np.einsum("bpq,bq...->bp...", bread @ family.chain, spectra)
+    spectra = np.concatenate([spectra[:, :1], influences], axis=1)
     with holding_warnings():
         if setting.rings:
             kernels = [setting.kernel(family.model(row)) for row in x]
@@ -63,4 +63,6 @@ def _score_variance(
             by_lag = np.array([torus_covariance(k, layout, setting.even) for k in kernels])
             product = sandwich.stationary_product(by_lag[:, None, None], layout)
     enough = max(_FEWEST_PROBES, _PROBED_VALUES // math.prod(setting.lattice.shape))
+    if len(setting.lattice) == 1 and not layout.tapered and likelihood.pool.masks.all():
+        probes //= 4  # the modes of a complete series are all but independent
     return sandwich.score_variance(likelihood, spectra, product, min(probes, enough))

@@ -15,6 +15,7 @@ from xspectral.grid.rescaling import Units, in_units
 from xspectral.grid.units import DEGREE, METRE, Unit
 from xspectral.models.base import Model
 from xspectral.models.choosing import ANGULAR, is_metric
+from xspectral.models.classical import Spherical
 from xspectral.models.noise import Nugget, WhiteNoise
 from xspectral.models.unset import Unset, parts_of, unset_parameters
 
@@ -58,6 +59,12 @@ class Unknown:
     def scaling(self) -> bool:
         return self.unset.is_variance and self.unset.scaling
 
+    def rivals(self, other: "Unknown") -> bool:
+        """Whether these are the lengths of two models along the same dimensions."""
+        both = self.is_distance and other.is_distance and self.unset.dims == other.unset.dims
+        models = all(isinstance(each.unset.owner, Model) for each in (self, other))
+        return both and models and self.unset.path != other.unset.path
+
     def value(self, x: np.ndarray) -> np.ndarray:
         low, high = self.interval
         if self.is_angle:
@@ -85,7 +92,7 @@ def find_unknowns(model: Model, grid: Grid, unit: Unit | None) -> list[Unknown]:
         if unset.is_variance:
             squared = unit and unit**2
             limits = (-_VARIANCE_RANGE, _VARIANCE_RANGE)
-            trials = (-2.0, 0.0, 2.0, -5.0, -9.0)
+            trials: tuple[float, ...] = (-2.0, 0.0, 2.0, -5.0, -9.0)
             unknowns.append(Unknown(unset, Unit() if unset.relative else squared, limits, trials))
         elif unset.field in _SHAPES:
             unknowns.append(_shape(unset))
@@ -99,7 +106,7 @@ def find_unknowns(model: Model, grid: Grid, unit: Unit | None) -> list[Unknown]:
 
 
 def measuring_grid(model: Model, grid: Grid, units: Units, kilometres: bool) -> Grid:
-    """The grid in the units of the estimates. On a sphere, a degree is as long as at the equator."""
+    """The grid in the units of the estimates. On a sphere, degrees are those of the equator."""
     for leaf in model._leaves():
         for axis in grid:
             length = leaf._length_along(axis.name) if axis.name in leaf.dims else None
@@ -177,9 +184,12 @@ def _distance(unset: Unset, grid: Grid, earlier: int) -> Unknown:
     ]
     cell = min(step for step, _ in steps)
     side = math.log(max(step * size for step, size in steps) / cell)
+    # A covariance that ends at a distance has ripples in its spectrum, and many local maxima.
+    spacing, longest = (0.06, side) if isinstance(unset.owner, Spherical) else (1.5, side - 1)
     # Equal lengths would start on a saddle: two like terms, or an angle that turns nothing.
-    trials = np.linspace(0, side - 1, max(2, round(side / 1.5))) + 0.3 * (earlier % 4)
-    default = side / 3 + 0.3 * (earlier % 4)
+    stagger = 0.3 * (earlier % 4)
+    trials = np.linspace(0, longest, max(2, round(side / spacing))) + stagger
+    default = side / 3 + stagger
     limits = math.log(_SHORTEST), side + math.log(_LONGEST)
     if not isinstance(unset.owner, Model):  # a beam is a few cells wide
         default, trials, limits = 0.3, np.array([-0.5, 1.0, 1.7]), (math.log(0.1), max(side, 2))

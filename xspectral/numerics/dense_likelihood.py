@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from xspectral.numerics.detrending import valid_points
+from xspectral.numerics.expected import distinct_masks
 
 
 class DenseLikelihood:
@@ -83,12 +84,10 @@ class _Precision:
 def _by_mask(values: np.ndarray, centred: bool) -> Iterator[tuple[np.ndarray, ...]]:
     """For each set of rows with the same gaps: which they are, their columns and their values."""
     valid = valid_points([values], skipna=True)
-    masks, labels = np.ones((1, values.shape[1]), bool), np.zeros(len(values), int)
-    if valid is not None:
-        masks, labels = np.unique(valid, axis=0, return_inverse=True)
+    masks, labels, _ = distinct_masks(np.ones(values.shape, bool) if valid is None else valid)
     for label, mask in enumerate(masks):
         if mask.sum() > (not centred):
-            members = labels.ravel() == label
+            members = labels == label
             rows = values[members][:, mask].astype(float)
             if not centred:
                 rows -= rows[:, :1].copy()  # so that a constant row becomes exactly zero

@@ -34,7 +34,7 @@ def ring_energy(pool: Pool, layout: Layout) -> np.ndarray:
     kept = _kept_energy(pool, layout)
     if pool.rest is None:
         return kept
-    at_zero = layout.inverse(pool.rest, padded=True)[(..., *[slice(1)] * len(layout.shape))]
+    at_zero = layout.origin(layout.inverse(pool.rest, padded=True))
     return np.where(kept > 0, kept + at_zero, 0)
 
 
@@ -53,7 +53,7 @@ class PooledExpectation:
         energy = ring_energy(pool, layout)[:, None]
         energy[energy == 0] = np.inf
         self._weights = layout.weights(pool.masks)
-        repeats = pool.repeats[(..., *[None] * (1 + len(layout.shape)))]
+        repeats = layout.spread(pool.repeats[..., None])
         kept = _kept_energy(pool, layout)[:, None]
         self._shares = repeats / np.where(kept > 0, kept, np.inf)
         self._padded_modes = layout.transform(self._weights, padded=True)
@@ -71,8 +71,7 @@ class PooledExpectation:
             self._of_complete(covariances) if self._plain else self._of_any(covariances, which)
         )
         # Below the rounding of the transform, the model's spectrum cannot be told from zero.
-        variance = covariances[(..., *[slice(1)] * len(layout.shape))]
-        floor = np.finfo(float).eps * np.sqrt(layout.size) * variance
+        floor = np.finfo(float).eps * np.sqrt(layout.size) * layout.origin(covariances)
         np.maximum(spectra[:, 0], 0, out=spectra[:, 0])
         return spectra + floor
 
@@ -142,9 +141,8 @@ def _wrap_triangle(covariance: np.ndarray, axis: int, size: int, even: bool) -> 
     """(1 - u/n) c(u) + (u/n) c(u - n) along one axis; if even, up to the middle only."""
     count = size // 2 + 1 if even else size
     behind = slice(size, size - count, -1) if even else slice(size, None)
-    after = (slice(None),) * (-1 - axis)
-    ahead = covariance[(..., slice(count), *after)]
-    result = covariance[(..., behind, *after)] - ahead
-    result *= (np.arange(count) / size).reshape(-1, *[1] * len(after))
-    result += ahead
-    return result
+    lags = np.moveaxis(covariance, axis, -1)
+    result = lags[..., behind] - lags[..., :count]
+    result *= np.arange(count) / size
+    result += lags[..., :count]
+    return np.moveaxis(result, -1, axis)

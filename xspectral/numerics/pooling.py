@@ -6,10 +6,12 @@ Rings are the latitudes of a sphere, each with a spectrum of its own; a plane is
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
@@ -74,7 +76,15 @@ class Layout:
         return scipy.fft.irfftn(modes, shape, self.axes, workers=thread_count())
 
     def crop(self, padded: np.ndarray) -> np.ndarray:
-        return padded[(..., *map(slice, self.shape))]
+        return corner(padded, self.shape)
+
+    def origin(self, values: np.ndarray) -> np.ndarray:
+        """A view of lag zero, or mode zero, that keeps its axes."""
+        return corner(values, (1,) * len(self.shape))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """With an axis of length one for each of the lattice's."""
+        return np.expand_dims(values, self.axes)
 
     def mask_power(self, masks: np.ndarray) -> np.ndarray:
         """The transform, on the torus, of the weight that each lag has."""
@@ -97,6 +107,11 @@ class Pool:
     rest: np.ndarray | None = None  # (problem, ring, *modes of the torus)
 
 
+def corner(values: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    index: tuple[Any, ...] = (..., *map(slice, shape))
+    return values[index]
+
+
 def usable_points(values: np.ndarray, layout: Layout) -> np.ndarray:
     """Where there are values, leaving out those that are alone with their own unknown mean."""
     valid = valid_points([values], skipna=True)
@@ -107,7 +122,7 @@ def usable_points(values: np.ndarray, layout: Layout) -> np.ndarray:
 
 def pool_steady(values: np.ndarray, valid: np.ndarray, layout: Layout) -> Pool:
     """Pool many problems, in each of which all replicates that have data have the same gaps."""
-    masks = valid.any(1, keepdims=True)
+    masks = np.asarray(valid.any(1, keepdims=True))
     repeats = valid.any(tuple(range(2, valid.ndim))).sum(1, keepdims=True)
     return Pool(_power(values, valid, layout), valid.sum((1, *layout.axes)), masks, repeats)
 
@@ -137,16 +152,16 @@ def merge(pools: Sequence[Pool], layout: Layout) -> Pool:
                 key = hashlib.blake2b(np.packbits(mask.ravel()).data, digest_size=16).digest()
                 patterns[key] = mask, repeats + patterns.get(key, (mask, 0))[1]
     ordered = [patterns[key] for key in sorted(patterns)] or [(pools[0].masks[0, 0], 0)]
-    rest = sum(pool.rest for pool in pools if pool.rest is not None)
-    rest += sum(count * layout.mask_power(mask[None]) for mask, count in ordered[KEPT_MASKS:])
-    masks, repeats = zip(*ordered[:KEPT_MASKS], strict=True)
-    return replace(
-        pools[0],
-        power=sum(pool.power for pool in pools),
-        points=sum(pool.points for pool in pools),
-        masks=np.array(masks)[None],
-        repeats=np.array(repeats)[None],
-        rest=rest if np.ndim(rest) else None,
+    rest = [pool.rest for pool in pools if pool.rest is not None]
+    for mask, count in ordered[KEPT_MASKS:]:
+        rest = [sum(rest, count * layout.mask_power(mask[None]))]
+    masks, counts = zip(*ordered[:KEPT_MASKS], strict=True)
+    return Pool(
+        functools.reduce(np.add, (pool.power for pool in pools)),
+        functools.reduce(np.add, (pool.points for pool in pools)),
+        np.array(masks)[None],
+        np.array(counts)[None],
+        functools.reduce(np.add, rest) if rest else None,
     )
 
 

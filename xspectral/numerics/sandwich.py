@@ -49,13 +49,20 @@ def ring_product(with_ring: Callable[[int, int], np.ndarray], layout: Layout) ->
 def score_variance(
     likelihood: WhittleLikelihood, spectra: np.ndarray, product: Product, probes: int
 ) -> np.ndarray:
-    """J for each problem. `spectra` holds E and its derivatives, on the second axis."""
+    """J for each problem. `spectra` holds E and its derivatives, on the second axis.
+
+    Given H⁻¹ times the derivatives, this is the whole sandwich, and is probed where that needs it.
+    """
     layout, pool = likelihood.layout, likelihood.pool
     used = likelihood.weights[:, None] > 0
     expected = np.where(used, spectra[:, :1], np.inf)
     slopes = likelihood.weights[:, None] / layout.multiplicity * spectra[:, 1:] / expected
     scale = np.sqrt(layout.size / expected / np.maximum(likelihood.energy[:, None], 1e-300))
-    factors = np.concatenate([np.ones_like(expected), slopes], axis=1)[:, None]
+    # Sharing B evenly between the two sides of the trace leaves it as it is, with far less noise.
+    squares = slopes**2
+    totals = squares.sum(tuple(range(2, slopes.ndim)), keepdims=True)
+    balance = (squares / np.where(totals > 0, totals, 1)).sum(1, keepdims=True) ** 0.25
+    factors = np.concatenate([balance, slopes / np.where(balance > 0, balance, 1)], axis=1)[:, None]
     problems, size, rings = slopes.shape[:3]
     patterns = pool.masks.shape[1]
     kept_points = np.einsum("bm,bm->b", pool.repeats, pool.masks.sum((2, *layout.axes)))

@@ -16,13 +16,12 @@ class WhittleLikelihood:
 
     def __init__(self, pool: Pool, layout: Layout, kept: np.ndarray, debiased: bool) -> None:
         self.pool, self.layout = pool, layout
-        ring = (..., *[None] * len(layout.shape))
         self.energy = ring_energy(pool, layout)
         self.periodogram = pool.power / np.where(self.energy > 0, self.energy, np.inf)
-        shares = kept * (self.energy > 0) * pool.points[ring] / layout.size
+        shares = kept * (self.energy > 0) * layout.spread(pool.points) / layout.size
         weights = np.broadcast_to(shares * layout.multiplicity, pool.power.shape).copy()
         if layout.demean:
-            weights[(..., *[0] * len(layout.shape))] = 0
+            layout.origin(weights)[...] = 0
         self.weights = weights
         self._expectation = PooledExpectation(pool, layout) if debiased else None
         self.points = pool.points.sum(1)
