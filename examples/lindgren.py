@@ -43,7 +43,7 @@ def draw_line(axes):
     for name, density in three_densities(line, model).items():
         axes[0].semilogy(density.freq_x, density, STYLES[name], label=name)
     axes[0].set(title="Matérn, ν = 3/2: density", xlabel="angular frequency")
-    axes[0].legend(frameon=False)
+    axes[0].legend(frameon=False, loc="lower center")
 
     points = line.spectral.covariance(model, max_lag=256)
     scaled = points.lag_x / RANGE

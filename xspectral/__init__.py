@@ -14,6 +14,7 @@ from xspectral.models.multivariate import Multivariate
 from xspectral.models.noise import Nugget, WhiteNoise
 from xspectral.models.observed import Observed
 from xspectral.models.power_law import PowerLaw
+from xspectral.models.tabulated import Tabulated
 
 __all__ = [
     "AccuracyWarning",
@@ -35,6 +36,7 @@ __all__ = [
     "RationalQuadratic",
     "SpectralError",
     "Spherical",
+    "Tabulated",
     "TopHatBeam",
     "WhiteNoise",
     "__version__",

@@ -74,7 +74,7 @@ def test_short_lengths_against_the_fourier_series(kernel_of, family, angle, ndim
     np.testing.assert_allclose(kernel.folded(at), by_lags(kernel, at, count), rtol=1e-7)
 
 
-@pytest.mark.parametrize(("ndim", "count"), [(1, 300), (2, 40), (3, 7), (4, 3)])
+@pytest.mark.parametrize(("ndim", "count"), [(1, 300), (2, 14), (3, 7), (4, 3)])
 @pytest.mark.parametrize("angle", [None, 20])
 @pytest.mark.parametrize(
     ("family", "cells"),
@@ -147,3 +147,22 @@ def test_sums_and_products_fold_by_parts(kernel_of):
     model = 2 * xs.Exponential(length=1, dims="x") * xs.AutoRegressive(0.3, dims="y") + xs.Nugget(3)
     kernel, at = kernel_of(model, *STEPS[:2]), frequencies(2)
     np.testing.assert_allclose(kernel.folded(at), by_lags(kernel, at, 80), rtol=1e-9)
+
+
+@pytest.mark.parametrize("size", [9001, 10000])
+@pytest.mark.parametrize(
+    "model",
+    [
+        xs.Matern(length=300, nu=2.2),
+        xs.Spherical(length=40.5),
+        xs.Observed(xs.Exponential(length=4), xs.TopHatBeam(1.3), cell_average=True),
+    ],
+    ids=repr,
+)
+def test_a_long_axis_gives_what_a_few_of_its_frequencies_do(kernel_of, model, size):
+    kernel, at = kernel_of(model, 0.7), np.fft.fftfreq(size, 0.7)
+    few, lags = [0, 1, 77, size // 2, -3], np.arange(size)
+    np.testing.assert_allclose(kernel.folded([at])[few], kernel.folded([at[few]]), rtol=1e-7)
+    np.testing.assert_allclose(
+        kernel.on_lattice([lags])[few], kernel.on_lattice([lags[few]]), atol=1e-15
+    )

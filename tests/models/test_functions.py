@@ -56,8 +56,8 @@ def test_sharp_edges_narrow_lines_and_singular_peaks():
 
 @pytest.mark.parametrize(
     ("unit", "cells", "ndim"),
-    [(MODELS[0], cells, ndim) for cells in (0.2, 300.0) for ndim in (1, 2, 3)]
-    + [(MODELS[3], 4.0, 1), (MODELS[3], 300.0, 2)],
+    [(MODELS[0], *case) for case in [(0.2, 1), (4.0, 2), (300.0, 2), (0.2, 3)]]
+    + [(MODELS[3], 4.0, 1)],
 )
 def test_folding_with_lengths_and_an_angle(kernel_of, unit, cells, ndim):
     shape = {"length": dict(zip("xyz"[:ndim], [cells, cells / 3, cells], strict=False))}

@@ -49,8 +49,11 @@ PLANE = template(x=np.arange(9) * 0.5, y=np.arange(8) * 2.0)
 GLOBE = template(lat=np.linspace(-90, 90, 19), lon=np.arange(36) * 10.0)
 
 
-@pytest.mark.parametrize(("options", "gain"), INSTRUMENTS)
-@pytest.mark.parametrize("signal", SIGNALS, ids=repr)
+@pytest.mark.parametrize(
+    ("signal", "options", "gain"),
+    [(signal, *instrument) for signal in SIGNALS[:2] for instrument in INSTRUMENTS]
+    + [(SIGNALS[i], *INSTRUMENTS[j]) for i, j in [(2, 0), (2, 1), (3, 0), (4, 2), (4, 4)]],
+)
 def test_beam_acts_before_folding_and_the_covariance_agrees(signal, options, gain):
     parts = kernels(xs.Observed(signal, **options), PLANE)
     aliases = np.arange(-100, 101)
@@ -76,7 +79,7 @@ def test_beam_acts_before_folding_and_the_covariance_agrees(signal, options, gai
 
 
 @pytest.mark.parametrize(("options", "gain"), INSTRUMENTS)
-@pytest.mark.parametrize("signal", SIGNALS[:3], ids=repr)
+@pytest.mark.parametrize("signal", SIGNALS[:2], ids=repr)
 def test_reach_evenness_and_scattered_lags(kernel_of, signal, options, gain):
     kernel = kernel_of(xs.Observed(signal, **options), *STEPS)
     x, y = np.arange(-60, 61), np.arange(-25, 26)

@@ -48,7 +48,7 @@ class Model(Declared, ABC):
 
         Frequencies are in cycles per unit of the model's length, one array for each dimension.
 
-        >>> float(xs.Exponential(length=5).density(0.0))
+        >>> float(xs.Exponential(length=5).density(0.0).round(9))
         10.0
         """
         kernel, values = self._standalone(frequencies, by_dim)

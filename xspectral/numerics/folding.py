@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
+import scipy
 
 from xspectral.numerics.blur import TAIL, Blur
 from xspectral.numerics.interpolation import Function
@@ -62,6 +63,10 @@ def lattice_sum(
 ) -> np.ndarray:
     """The Fourier series of a covariance that is zero beyond `reach` cells."""
     lags = [np.arange(0 if even or not axis else -n, n + 1) for axis, n in enumerate(reach)]
+    if len(lags) == 1 and (size := _transform_length(cycles[0])):
+        values = on_lattice(lags) * np.where(lags[0], 2, 1)
+        series = scipy.fft.rfft(np.bincount(lags[0] % size, values, size)).real
+        return series[np.rint(np.abs(cycles[0]) * size).astype(int).clip(max=size // 2)]
     waves = [_waves(n, f, even=even) for n, f in zip(lags[1:], cycles[1:], strict=True)]
     total = np.zeros(tuple(map(len, cycles)))
     for block in blocks(len(lags[0]), max(math.prod(map(len, lags[1:])), len(cycles[0])), 2**21):
@@ -142,6 +147,14 @@ def norm(matrix: np.ndarray, vector: Vectors) -> np.ndarray:
     # Zeros are passed over, so that open grids stay one-dimensional until the last sum.
     rows = (sum(a * x for a, x in zip(row, vector, strict=True) if a) for row in matrix)
     return np.asarray(np.sqrt(sum(row * row for row in rows)))
+
+
+def _transform_length(cycles: np.ndarray) -> int:
+    """The length of an FFT that has all of these frequencies and few others, or else zero."""
+    size = round(1 / np.abs(cycles).min(where=np.abs(cycles) > 1e-9, initial=1))
+    modes = cycles * size
+    whole = np.abs(modes - np.rint(modes)).max(initial=0) <= 1e-15 * size
+    return size if whole and size <= 4 * len(cycles) else 0
 
 
 def _aliases(limits: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ class Blurred(Kernel):
 
     def folded(self, frequencies: PerAxis) -> np.ndarray:
         kernel, sigmas = self.kernel, np.array([blur.sigma for blur in self.blurs])
-        if isinstance(kernel, Radial) and kernel.separable:
+        if isinstance(kernel, Radial) and kernel.folds_by_axis(frequencies):
             folded = kernel.folded_under(frequencies, self.blurs)
         elif sigmas.min() > _FEW_ALIASES:
             limits = math.sqrt(sigmas @ sigmas / 4 + 2) / sigmas
@@ -57,15 +57,19 @@ class Blurred(Kernel):
         return folded.clip(0) if squared else folded
 
     def on_lattice(self, offsets: PerAxis) -> np.ndarray:
-        kernel, lags = self.kernel, [np.abs(n) if self.even else n for n in offsets]
-        if isinstance(kernel, Radial) and kernel.separable:
-            weights, variances = kernel.gaussians()
-            along = zip(self.blurs, variances, strict=True)
-            return sum_of_products(
-                weights, [functools.partial(b.gaussians, v) for b, v in along], lags
-            )
-        distinct, index = zip(*(np.unique(n, return_inverse=True) for n in lags), strict=True)
-        return self._by_quadrature(distinct)[np.ix_(*index)]
+        kernel = self.kernel
+        offsets = [np.abs(n) for n in offsets] if self.even else offsets
+        if max(map(len, offsets)) > 4096:  # lags beyond the reach give zero, so one of them serves
+            reach = np.ceil(self.reach(1e-17 * kernel.variance)) + 1
+            offsets = [np.clip(n, -far, far) for n, far in zip(offsets, reach, strict=True)]
+        lags, index = zip(*(np.unique(n, return_inverse=True) for n in offsets), strict=True)
+        if not (isinstance(kernel, Radial) and kernel.separable):
+            return self._by_quadrature(lags)[np.ix_(*index)]
+        weights, variances = kernel.gaussians()
+        factors = [
+            functools.partial(b.gaussians, v) for b, v in zip(self.blurs, variances, strict=True)
+        ]
+        return sum_of_products(weights, factors, lags)[np.ix_(*index)]
 
     def covariance(self, lags: PerAxis) -> np.ndarray:
         cells = [np.round(lag / step, 12) for lag, step in zip(lags, self.grid.steps, strict=True)]

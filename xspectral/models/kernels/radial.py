@@ -57,9 +57,12 @@ class Radial(Kernel):
         weights, variances = (values[mixture[0] > 0] for values in mixture)
         return self.level * weights, [variances * length**2 for length in cells]
 
+    def folds_by_axis(self, frequencies: PerAxis) -> bool:
+        """Whether `folded_under` serves. It pays off over an outer product, not one long axis."""
+        return self.separable and (len(frequencies) > 1 or len(frequencies[0]) < 4096)
+
     def folded(self, frequencies: PerAxis) -> np.ndarray:
-        # Theta functions pay off over an outer product, which a long single axis is not.
-        if self.separable and (len(frequencies) > 1 or len(frequencies[0]) < 4096):
+        if self.folds_by_axis(frequencies):
             return self.folded_under(frequencies, [Blur()] * len(self.grid))
         return self.mend_origin(super().folded(frequencies), frequencies)
 

@@ -16,6 +16,7 @@ from xspectral.models.kernels.blurred import Blurred, BlurredOnSphere
 from xspectral.models.kernels.composite import KernelProduct, KernelSum
 from xspectral.models.kernels.discrete import OnLattice
 from xspectral.models.kernels.filtered import Filtered
+from xspectral.models.kernels.fractional import Increments
 from xspectral.models.kernels.radial import Radial
 from xspectral.models.kernels.sphere import Chordal
 from xspectral.numerics.blur import Blur
@@ -41,7 +42,7 @@ def blurred(kernel: Kernel, by_dim: Mapping[str, Blur], times: int) -> Kernel:
             return BlurredOnSphere(kernel.grid, kernel, (once,) * times)
         case Radial(profile=GaussianProfile()) if not any(blur.boxes for blur in blurs):
             return _widened(kernel, blurs)
-    if not (isinstance(kernel, OnLattice) or kernel.on_sphere):
+    if not (isinstance(kernel, OnLattice | Increments) or kernel.on_sphere):
         return Blurred(kernel.grid, kernel, blurs)
     for dim, blur in zip(kernel.grid.dims, once, strict=True):
         if len(taps := blur.taps()) > 1:
