@@ -1,7 +1,6 @@
 """Square roots of covariance matrices, which smooth models make singular."""
 
 import numpy as np
-import scipy
 
 
 def matrix_root(
@@ -35,5 +34,7 @@ def _cholesky(matrix: np.ndarray, jitter: float) -> np.ndarray | None:
     # Correlations far below the jitter do nothing but breed slow subnormal numbers.
     shifted = np.where(np.abs(matrix) < 1e-9 * jitter, 0.0, matrix)
     shifted.flat[:: len(matrix) + 1] += jitter
-    upper, failed = scipy.linalg.lapack.dpotrf(shifted.T, lower=False, overwrite_a=True)
-    return None if failed else upper.T
+    try:
+        return np.linalg.cholesky(shifted)
+    except np.linalg.LinAlgError:
+        return None

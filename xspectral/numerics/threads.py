@@ -1,16 +1,52 @@
 """Use every core when eager, and one within a task that already runs beside others."""
 
 import contextlib
+import functools
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any block is open, in any thread: the setting is global.
+
+    Its idle threads spin. Beside ours they can make many small products a hundred times slower.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._open = threading.Lock(), 0
+        self._limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._open:
+                self._limiter = _blas_libraries().limit(limits=1)
+            self._open += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._open -= 1
+            if not self._open:
+                self._limiter.restore_original_limits()
+
+
+_serial_blas = _SerialBlas()
+
+
+@functools.cache
+def _blas_libraries() -> Any:
+    import scipy.linalg  # noqa: F401 (SciPy may bring a BLAS of its own, which must be loaded)
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def thread_count() -> int:
@@ -25,7 +61,8 @@ def limit_threads(count: int = 1) -> Iterator[None]:
     """Set `thread_count` within the block. Every dask task runs under a limit of one."""
     token = _limit.set(count)
     try:
-        yield
+        with _serial_blas if count == 1 else contextlib.nullcontext():
+            yield
     finally:
         _limit.reset(token)
 
@@ -35,7 +72,7 @@ def in_parallel(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> lis
     threads = min(thread_count(), len(items))
     if threads <= 1:
         return [work(item) for item in items]
-    with ThreadPoolExecutor(threads, initializer=_limit.set, initargs=(1,)) as pool:
+    with _serial_blas, ThreadPoolExecutor(threads, initializer=_limit.set, initargs=(1,)) as pool:
         try:
             return list(pool.map(work, items))
         finally:

@@ -93,13 +93,16 @@ def ring_roots(
             parts = covariance(ring, others)[None] / circle
         roots[:, :, ring, : ring + 1] = even_transform(parts, -1, circle).swapaxes(1, 2)
 
-    in_parallel(fill, range(roots.shape[-1]))
-    errors = np.zeros(roots.shape[-1])
-    # One after another: LAPACK has threads of its own, which would fight with ours.
-    for wavenumber, count in enumerate(multiplicity(circle)):
+    counts = multiplicity(circle)
+
+    def factor(wavenumber: int) -> np.ndarray:
+        errors = np.zeros(roots.shape[-1])
         for matrix in roots[:, wavenumber]:
             root, error = matrix_root(matrix, jitter / circle, symmetric=symmetric)
             # The inverse transform doubles a complex wave, and keeps the real part of a real one.
-            np.multiply(root, count**-0.5, out=matrix)
-            errors += count * error
-    return roots, float(errors.max())
+            np.multiply(root, counts[wavenumber] ** -0.5, out=matrix)
+            errors += error
+        return errors
+
+    in_parallel(fill, range(roots.shape[-1]))
+    return roots, float((counts @ np.array(in_parallel(factor, range(len(counts))))).max())

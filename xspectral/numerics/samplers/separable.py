@@ -11,7 +11,7 @@ import numpy as np
 
 from xspectral.numerics.noise import Noise
 from xspectral.numerics.samplers.base import Sampler, Window
-from xspectral.numerics.threads import blocks
+from xspectral.numerics.threads import blocks, in_parallel
 
 # Entries of a root this far below its largest are dropped, which makes a short range a band.
 _NEGLIGIBLE = 1e-10
@@ -143,8 +143,11 @@ class Separable(Sampler):
         if len(out) > out.shape[-1]:  # many narrow fields: one product, not one for each
             reached += np.tensordot(drawn, weights, (1, 1)).swapaxes(1, 2)
             return
-        for columns in blocks(out.shape[-1], len(out) * len(weights), 2**18):
+
+        def add_to(columns: slice) -> None:
             reached[..., columns] += weights @ drawn[..., columns]
+
+        in_parallel(add_to, blocks(out.shape[-1], len(out) * len(weights), 2**17))
 
 
 def _without_negligible(root: np.ndarray) -> tuple[np.ndarray, float]:
