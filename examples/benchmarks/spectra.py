@@ -50,11 +50,13 @@ def stack():
 
 def radial():
     fields = noise(time=32, y=720, x=1440)
-    ours, theirs = best_times(
+    ours, bare, theirs = best_times(
         lambda: fields.spectral.radial_spectrum(PLANE),
+        lambda: scipy.fft.rfftn(fields.values, axes=(1, 2), workers=-1),
         lambda: xrft.isotropic_power_spectrum(fields, dim=PLANE, truncate=True),
     )
     report_speedup("32×720×1440 radial spectrum: xrft / ours", ours, theirs, at_least=20)
+    report("  the ceiling: xrft / a threaded rfftn alone", theirs / bare)
 
 
 def welch():

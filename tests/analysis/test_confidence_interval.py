@@ -85,6 +85,18 @@ def test_rings(window, bins):
     assert_allclose(dof[1:], measured_dof(rings)[1:], rtol=0.13)
 
 
+def test_a_selected_frequency_keeps_its_interval():
+    data = white(y=16, x=16)[:2]
+    for spectrum, dim in [
+        (data.spectral.welch("x", segment=8), "freq_x"),
+        (data.spectral.radial_spectrum(), "freq_r"),
+    ]:
+        expected = spectrum.spectral.confidence_interval().isel({dim: 4})
+        xr.testing.assert_allclose(spectrum.isel({dim: 4}).spectral.confidence_interval(), expected)
+        with pytest.raises(xs.SpectralError, match="single frequency"):
+            spectrum.isel({dim: 4}).spectral.band_variance()
+
+
 def test_two_dimensions():
     spectrum = white(y=16, x=16).spectral.welch(segment=8, detrend=None)
     assert_allclose(coverage(spectrum, 1), 0.9, atol=0.028)

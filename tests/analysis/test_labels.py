@@ -112,7 +112,13 @@ def test_files_claim_nothing_false(estimate, iris_files, tmp_path):
             if name in result.data_vars or name.startswith(("freq_", "lag_")):
                 assert {"units", "long_name"} <= set(attrs)
                 assert not {"standard_name", "cell_methods", "scale_factor", "axis"} & set(attrs)
-            assert not (name.startswith(("freq_", "lag_")) and "_FillValue" in attrs)
+            assert not (name in file.dimensions and "_FillValue" in attrs)
+
+
+def test_the_source_keeps_its_encoding():
+    data = patch(0, 10)
+    assert data.spectral.periodogram("lon").lat.encoding == {"_FillValue": None}
+    assert data.lat.encoding == {}
 
 
 def test_quantities_go_in_and_come_out():

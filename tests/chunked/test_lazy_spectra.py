@@ -5,6 +5,9 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from xspectral.chunked.anomalies import LazySegment
+from xspectral.numerics.estimator import Estimator
+
 PLANE = ("y", "x")
 OPERATIONS = {
     "fft": lambda a: a.spectral.fft(PLANE),
@@ -102,6 +105,26 @@ def test_no_task_makes_much_more_than_a_chunk(shape, chunks, operation, tmp_path
     for along in lazy.chunks:  # as Zarr needs them
         assert set(along[:-1]) <= {along[0]}
         assert along[-1] <= along[0]
+
+
+def test_a_large_file_is_read_again_rather_than_held(tmp_path):
+    data = xr.DataArray(np.random.default_rng(0).normal(size=(320, 50)), name="z")
+    data.to_netcdf(tmp_path / "z.nc")
+    held = []
+
+    def record(key, result, graph, state, worker):
+        held.append(sum(getattr(value, "nbytes", 0) for value in state["cache"].values()))
+
+    estimator = Estimator(data.shape, data.shape, data.shape, (None, None), detrend="linear")
+    with xr.open_dataarray(tmp_path / "z.nc", chunks={"dim_0": 10}) as lazy:
+        anomaly = LazySegment(estimator, [lazy.data]).anomaly(0, estimator.tapers)
+        with dask.callbacks.Callback(posttask=record):
+            power = (anomaly**2).sum().compute(scheduler="sync")
+        with dask.config.set({"array.chunk-size": 32_000}):
+            spectrum = lazy.spectral.periodogram(window="hann")
+        xr.testing.assert_allclose(spectrum, data.spectral.periodogram(window="hann"))
+    assert max(held) < data.nbytes / 4
+    assert np.isclose(power, data.spectral.periodogram(detrend="linear").sum())
 
 
 def test_time_spectra_from_one_file_per_step(tmp_path):

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xspectral.analysis.bins import as_frequency, check_radial, is_period
-from xspectral.analysis.labels import DIAGNOSTICS, read_frequencies, require_kind
+from xspectral.analysis.labels import DIAGNOSTICS, is_spectrum, read_frequencies, require_kind
 from xspectral.analysis.planning import Extent, Recipe
 from xspectral.chunked.pieces import along
 from xspectral.errors import SpectralError
@@ -52,6 +52,11 @@ def band_variance(
     """
     frequencies = read_frequencies(data)
     require_kind(data, "band_variance()", "density", "radial_density", "radial_mean")
+    if not is_spectrum(data):
+        raise SpectralError(
+            "A single frequency has been selected, which leaves no band to integrate over. Call "
+            "band_variance() before selecting."
+        )
     weigh = _ring_weights if "freq_r" in data.dims else _mode_weights
     weights, per = weigh(data, frequencies, low, high)
     recipe, unit = Recipe.read(data), unit_of(data)

@@ -92,7 +92,7 @@ def _estimated(data: xr.DataArray, frequencies: Frequencies) -> xr.Variable:
             "known. A model's has none; for any other, give dof=."
         )
     covariances = mode_covariances(recipe.estimator(frequencies), frequencies.grid.shape)
-    if "freq_r" in data.dims:
+    if "freq_r" in data.coords:
         freedom, origin = _of_rings(data, frequencies, covariances, recipe.real)
     else:
         freedom, origin = _of_modes(data, frequencies, covariances, recipe.real)
@@ -129,9 +129,8 @@ def _of_rings(
     places, filled = np.searchsorted(edges, lower), np.zeros(len(edges) - 1)
     filled[places] = counts
     freedom = ring_degrees_of_freedom(covariances, frequencies.steps, edges, filled, real)
-    return xr.Variable("freq_r", freedom[places]), xr.Variable(
-        "freq_r", (lower == 0) & (counts == 1)
-    )
+    origin = (lower == 0) & (counts == 1)
+    return along(freedom[places], "freq_r", data), along(origin, "freq_r", data)
 
 
 def _chi_square(tail: float, values: np.ndarray, dof: np.ndarray) -> tuple[np.ndarray, ...]:

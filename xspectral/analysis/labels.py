@@ -95,7 +95,8 @@ def read_frequencies(spectrum: xr.DataArray) -> Frequencies:
 
     The spectrum may have been cut since, so its own coordinates may hold only some of them.
     """
-    if not is_spectrum(spectrum):
+    one_frequency = any(str(name).startswith("freq_") for name in spectrum.coords)
+    if not (is_spectrum(spectrum) or (one_frequency and "xspectral_grid" in spectrum.attrs)):
         raise MissingDimensionError(
             f"This needs a spectrum, and the data, on {spectrum.dims}, lacks a frequency dimension "
             "or the attribute 'xspectral_grid'. Make one with .spectral.periodogram(), .welch() "
@@ -168,6 +169,9 @@ def _described(
     result = values.assign_coords(coords).rename(source.name)
     result.attrs = {"long_name": f"{title} of {subject(source)}" if subject(source) else title}
     result.encoding = {}
+    result = result.copy(deep=False)  # the source shares its coordinates' encoding until now
+    for name in result.xindexes:  # CF allows these no fill value, and xarray would write one
+        result[name].encoding["_FillValue"] = None
     if unit is not None:
         result.attrs["units"] = str(unit)
     return _with_grid_mapping(result, source)
@@ -180,6 +184,6 @@ def _with_grid_mapping(result: xr.DataArray, source: xr.DataArray) -> xr.DataArr
     if any(kind_of(dim, source.coords.variables.get(dim)) in horizontal for dim in gone):
         return result.drop_vars(mappings)
     for table, kept in ((source.attrs, result.attrs), (source.encoding, result.encoding)):
-        if "grid_mapping" in table:
+        if mappings and "grid_mapping" in table:
             kept["grid_mapping"] = table["grid_mapping"]
     return result

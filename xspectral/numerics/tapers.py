@@ -1,7 +1,6 @@
 """Windows and Slepian tapers. In several dimensions a taper is a product of one per axis."""
 
 import functools
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -60,8 +59,3 @@ def slepian_tapers(size: int, bandwidth: float, count: int) -> np.ndarray:
 def outer(weights: Sequence[np.ndarray]) -> np.ndarray:
     """The taper on the whole lattice, from its weights along each axis."""
     return functools.reduce(np.multiply.outer, weights)
-
-
-def energy(weights: Sequence[np.ndarray]) -> float:
-    """The sum of the squares of the taper on the whole lattice."""
-    return math.prod(float(np.einsum("i,i", along, along)) for along in weights)

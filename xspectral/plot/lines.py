@@ -14,6 +14,7 @@ from xspectral.plot.text import label_of, literal, with_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 # Values this far below the peak are rounding errors, and would squash the rest of the picture.
 _DEPTH = 1e-24
@@ -39,6 +40,7 @@ def draw_line(
 
 def label_axes(ax: Axes, data: xr.DataArray, dim: str, logarithmic: bool) -> None:
     ax.set(xscale="log", xlabel=label_of(data[dim]), ylabel=label_of(data))
+    _plain_ticks(ax.xaxis)
     shown = data.where(data[dim] != 0).values
     if not np.isfinite(ax.dataLim.intervalx).all():  # the default range has zero, and no period
         magnitudes = np.abs(data[dim].values)
@@ -51,6 +53,17 @@ def label_axes(ax: Axes, data: xr.DataArray, dim: str, logarithmic: bool) -> Non
         ax.set_ylim(0, 1.02)
 
 
+def _plain_ticks(axis: Axis) -> None:
+    """Plain numbers at the decades, and over a short range at 2 and 5 times them too."""
+
+    def minor(value: float, position: float) -> str:
+        low, high = sorted(axis.get_view_interval())
+        return f"{value:g}" if high < 150 * low and f"{value:e}"[0] in "25" else ""
+
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(minor)
+
+
 def add_period_axis(ax: Axes, frequencies: Frequencies, dim: str) -> None:
     axis = frequencies.scaled.axes[frequencies.dims.index(dim) if dim in frequencies.dims else 0]
 
@@ -59,7 +72,7 @@ def add_period_axis(ax: Axes, frequencies: Frequencies, dim: str) -> None:
 
     if not ax.child_axes:  # an earlier spectrum on these axes has made one
         top = ax.secondary_xaxis("top", functions=(inverse, inverse))
-        top.xaxis.set_major_formatter("{x:g}")
+        _plain_ticks(top.xaxis)
         top.set_xlabel(with_units("period" if axis.kind == "time" else "wavelength", axis.unit))
 
 
