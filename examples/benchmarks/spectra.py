@@ -23,8 +23,11 @@ def noise(**sizes):
 def tapered():
     field = noise(y=4096, x=4096)
     options = {"window": "hann", "detrend": "linear"}
-    (ours,) = best_times(lambda: field.spectral.periodogram(**options))
-    (theirs,) = best_times(lambda: xrft.power_spectrum(field, **options), repeats=2)
+    ours, theirs = best_times(
+        lambda: field.spectral.periodogram(**options),
+        lambda: xrft.power_spectrum(field, **options),
+        repeats=4,
+    )
     report_speedup("4096² periodogram, Hann, plane removed: xrft / ours", ours, theirs, at_least=15)
     result, peak = peak_memory(lambda: field.spectral.periodogram(**options))
     report("  peak memory / the result's size", peak / result.nbytes)
