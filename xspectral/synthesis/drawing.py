@@ -19,14 +19,13 @@ from xspectral.models.binding import bind, place
 from xspectral.models.kernels.base import Kernel
 from xspectral.models.kernels.discrete import White
 from xspectral.models.parameters import number
-from xspectral.numerics.marginals import Marginal
 from xspectral.numerics.noise import Noise
 from xspectral.numerics.samplers.base import Sampler
 from xspectral.numerics.samplers.dense import Dense
 from xspectral.synthesis.amplitudes import Amplitudes, noise_for, resolve_seed
 from xspectral.synthesis.labelling import labelled, mask_for, mean_for, shifted_and_masked
 from xspectral.synthesis.layout import Layout, in_drawing_order
-from xspectral.synthesis.marginal import gaussian_kernel, read_marginal
+from xspectral.synthesis.marginal import Transform, gaussian_kernel, read_marginal
 from xspectral.synthesis.planning.request import METHODS, Request
 from xspectral.synthesis.planning.terms import terms_of
 
@@ -44,8 +43,7 @@ class Drawing:
     dtype: np.dtype
     unit: Unit | None
     amplitudes: Amplitudes
-    marginal: Marginal | None
-    marginal_error: float
+    transform: Transform | None
     mean: float | xr.Variable | None
     keep: xr.Variable | None
 
@@ -77,10 +75,9 @@ class Drawing:
         grid, unit = in_drawing_order(grid), unit_of(data) or placed._unit
         request = Request(method, tol, _torus(embedding, grid), whole=amplitudes != "gaussian")
         request = _checked(request, marginal is not None and dtype.kind == "c")
-        kernel, error = _kernel(placed, grid, unit, request), 0.0
+        kernel, transform = _kernel(placed, grid, unit, request), None
         if marginal is not None:
-            marginal = read_marginal(marginal, unit)
-            kernel, error = gaussian_kernel(kernel, marginal)
+            kernel, transform = gaussian_kernel(kernel, read_marginal(marginal, unit))
         mean, keep = None if mean is None else mean_for(mean, data, unit), mask_for(mask, data)
         if chunks is None and any(getattr(x, "chunks", None) for x in (mean, keep)):
             chunks = {}
@@ -95,8 +92,7 @@ class Drawing:
             dtype,
             unit,
             amplitudes,
-            marginal,
-            error,
+            transform,
             mean,
             keep,
         )
@@ -106,10 +102,12 @@ class Drawing:
         values = self.layout.fill(recipe, noise)
         if self.dtype.kind == "c":
             values = values + 1j * self.layout.fill(recipe, noise.split("imaginary"))
-        if self.marginal is not None:
-            values = values.copy(deep=False, data=elementwise(self.marginal.apply, values.data))
+        if self.transform:
+            values = values.copy(
+                deep=False, data=elementwise(self.transform.marginal.apply, values.data)
+            )
         values = shifted_and_masked(values, self.mean, self.keep)
-        anomaly = self.mean is None and self.marginal is None
+        anomaly = self.mean is None and self.transform is None
         result = labelled(values, self.template, self._record(recipe()) | more, anomaly=anomaly)
         if unit_of(result) is None and self.unit is not None:
             result.attrs["units"] = str(self.unit)
@@ -118,9 +116,7 @@ class Drawing:
     def _record(self, sampler: Sampler) -> dict[str, Any]:
         variance = sum(term.variance for term in terms_of(self.kernel))
         error, tol = sampler.error / (variance or 1), self.request.tol
-        if self.marginal is not None:  # the correlation is most sensitive near one
-            error = 1 - float(self.marginal.correlation(np.array(1 - min(2 * error, 1))))
-            error += self.marginal_error
+        error = self.transform.error(error) if self.transform else error
         if error > tol:
             warn_accuracy(
                 f"The sample's covariance is off by up to {error:.2g} of the variance, which is "
@@ -137,7 +133,7 @@ class Drawing:
         )
 
     def _remedy(self, sampler: Sampler) -> str:
-        if self.marginal is not None:
+        if self.transform:
             return "No Gaussian field of this kind gives that correlation with this marginal."
         if self.request.torus:
             return "Leave embedding= out, so that it can grow."

@@ -58,17 +58,37 @@ def _from_values(data: xr.DataArray, unit: Unit | None) -> Marginal:
     return Steps(levels, counts / len(values))
 
 
-def gaussian_kernel(kernel: Kernel, marginal: Marginal) -> tuple[Kernel, float]:
-    """The kernel of the standard normal field, and the error in correlation that it leaves."""
+@dataclass(frozen=True)
+class Transform:
+    """The map to the marginal, and what it does to the errors of the Gaussian field beneath.
+
+    `nearest` is the Gaussian correlation of the closest points, where errors count the most.
+    """
+
+    marginal: Marginal
+    nearest: float
+    own_error: float
+
+    def error(self, gaussian: float) -> float:
+        """The error in correlation, for this error in the Gaussian field's covariance."""
+        ends = self.marginal.correlation(
+            np.array([self.nearest, max(self.nearest - 2 * gaussian, -1)])
+        )
+        return max(gaussian, float(ends[0] - ends[1])) + self.own_error
+
+
+def gaussian_kernel(kernel: Kernel, marginal: Marginal) -> tuple[Kernel, Transform]:
+    """The kernel of the standard normal field, and the transform that goes with it."""
     if intrinsic(kernel) or kernel.variance == 0:
         raise SpectralError("marginal= needs a stationary model with a variance above zero.")
-    ones = np.eye(len(kernel.grid), dtype=int)
-    neighbours = (kernel.on_lattice(list(lag[:, None])).item() for lag in ones)
-    error = marginal.uncertainty(max(map(abs, neighbours)) / kernel.variance)
+    steps = np.eye(len(kernel.grid), dtype=int)
+    neighbour = max(abs(kernel.on_lattice(list(lag[:, None])).item()) for lag in steps)
+    nearest = float(marginal.inverse(min(neighbour / kernel.variance, 1)))
+    error = marginal.uncertainty(nearest)
     first, *others = terms_of(kernel)
     dense = kernel.on_sphere or not all(axis.regular for axis in kernel.grid)
     if not dense or (not others and len(first.factors) == 1):
-        return _Corrected(kernel.grid, kernel, marginal), error
+        return _Corrected(kernel.grid, kernel, marginal), Transform(marginal, nearest, error)
     if others:
         raise SpectralError(
             "On the sphere or an uneven axis, marginal= takes one product of models, not a sum of "
@@ -80,7 +100,8 @@ def gaussian_kernel(kernel: Kernel, marginal: Marginal) -> tuple[Kernel, float]:
     normal = marginal.inverse(rho)
     mixed = np.abs(marginal.correlation(np.outer(normal, normal)) - np.outer(rho, rho)).max()
     parts = tuple(_Corrected(factor.grid, factor, marginal) for factor in first.factors)
-    return KernelProduct(kernel.grid, parts), error + float(mixed) * (len(parts) - 1)
+    error += float(mixed) * (len(parts) - 1)
+    return KernelProduct(kernel.grid, parts), Transform(marginal, nearest, error)
 
 
 @dataclass(frozen=True)
