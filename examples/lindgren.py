@@ -42,8 +42,8 @@ def draw_line(axes):
     model = xs.FromDensity(matern)
     for name, density in three_densities(line, model).items():
         axes[0].semilogy(density.freq_x, density, STYLES[name], label=name)
-    axes[0].set(title="Matérn, ν = 3/2: density", xlabel="angular frequency")
-    axes[0].legend(frameon=False, loc="lower center")
+    axes[0].set(title="Matérn, ν = 3/2: density", xlabel="angular frequency", xlim=(0, 81))
+    axes[0].legend(frameon=False)
 
     points = line.spectral.covariance(model, max_lag=256)
     scaled = points.lag_x / RANGE

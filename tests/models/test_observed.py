@@ -209,3 +209,11 @@ def test_weights_on_cells_have_the_beams_gain_at_low_frequency(beam):
 def test_bad_input(build, message):
     with pytest.raises(xs.SpectralError, match=message):
         build()
+
+
+def test_cell_average_far_down_the_tail_of_a_thin_turned_model(kernel_of):
+    model = xs.Matern(length={"x": 90, "y": 3}, nu=3, angle=30)
+    kernel = kernel_of(xs.Observed(model, cell_average=True), 1.0, 1.0)
+    aliases = np.add.outer(CYCLES, np.arange(-150, 151)).ravel()
+    expected = kernel.density(np.ix_(aliases, aliases)).reshape(4, 301, 4, 301).sum((1, 3))
+    np.testing.assert_allclose(kernel.folded([CYCLES] * 2), expected, rtol=1e-6)

@@ -93,9 +93,26 @@ class Blurred(Kernel):
         return [n + math.ceil(blur.reach) for n, blur in zip(inner, self.blurs, strict=True)]
 
     def _by_quadrature(self, lags: PerAxis) -> np.ndarray:
+        kernel = self.kernel
+        if not isinstance(kernel, Radial):
+            return self._integrate(lags, 1)
+        # No panel's edge follows the kink at a spherical model's range.
+        finer = 3 if isinstance(kernel.profile, SphericalProfile) else 1
+        result = self._integrate(lags, finer)
+        # Near the origin an elongated model is a ridge that is thinner than a cell.
+        elongation = float(np.linalg.cond(np.array(kernel.metric) * self.grid.steps))
+        cut_finely = any(0 < blur.sigma < 0.5 for blur in self.blurs)
+        most = 1 if len(lags) > 2 else 4 if cut_finely else 12
+        if (needed := min(math.ceil(elongation / 3), most)) > finer:
+            limits = (min(elongation, 16) + min(blur.reach, 16) for blur in self.blurs)
+            near = [np.abs(n) <= limit for n, limit in zip(lags, limits, strict=True)]
+            chosen = [n[where] for n, where in zip(lags, near, strict=True)]
+            result[np.ix_(*near)] = self._integrate(chosen, needed)
+        return result
+
+    def _integrate(self, lags: PerAxis, finer: int) -> np.ndarray:
         size, order, levels = _QUADRATURE[min(sum(map(bool, self.blurs)), 4)]
-        if isinstance(self.kernel, Radial) and isinstance(self.kernel.profile, SphericalProfile):
-            size, order = size // 4, 3 * order  # no panel's edge follows the kink at its range
+        size, order = max(size // finer, min(size, 64)), order * finer
         rules = [
             [
                 (few, *blur.rule(n[few].astype(float), order, levels))
