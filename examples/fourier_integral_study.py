@@ -20,6 +20,7 @@ import xspectral as xs
 BETA = 0.5
 DRAWS = {20: 10_000, 50: 2_000}
 ERRORS = ("mean error", "mean square error", "Whittle error")
+INSIDE = dict.fromkeys(("freq_y", "freq_x"), slice(-0.499, 0.499))  # the report omits Nyquist
 
 # The report's Tables 1 to 3. For each error the means and then the standard deviations, each for
 # the exact method, MFIM, FIM and LPS.
@@ -71,6 +72,14 @@ def model_for(case, side):
     return xs.Matern(variance=1, length=share * side / 3, nu=nu)
 
 
+def square(side):
+    return xr.DataArray(np.zeros((side, side)), dims=("y", "x"))
+
+
+def density_for(case, side, fold=True):
+    return square(side).spectral.density(model_for(case, side), fold=fold).sel(INSIDE)
+
+
 def by_recursion(side, draws, seed):
     """BAR(1) from its difference equation, with the first row and column made stationary."""
     values = np.random.default_rng(seed).normal(size=(draws, side, side))
@@ -82,7 +91,7 @@ def by_recursion(side, draws, seed):
 
 def periodograms(case, side, draws, seed):
     """Each method's name and its periodograms. The mean is known to be zero, and is not removed."""
-    grid, model = xr.DataArray(np.zeros((side, side)), dims=("y", "x")), model_for(case, side)
+    grid, model = square(side), model_for(case, side)
     lattice = case == "BAR(1)"
 
     def of(fields):
@@ -103,37 +112,41 @@ def periodograms(case, side, draws, seed):
 
 
 def study(case, side, draws, seed=0):
-    """The errors of D = log periodogram - log density: their `surface` and each draw's `average`."""
-    grid = xr.DataArray(np.zeros((side, side)), dims=("y", "x"))
-    inside = dict.fromkeys(("freq_y", "freq_x"), slice(-0.499, 0.499))  # the report omits Nyquist
-    density = grid.spectral.density(model_for(case, side)).sel(inside)
-    results = []
+    """The errors of D = log periodogram - log density: their `surface`, and each `average`."""
+    density, results = density_for(case, side), []
     for method, spectra in periodograms(case, side, draws, seed):
-        d = np.log(spectra.sel(inside) / density).drop_attrs()
+        d = np.log(spectra.sel(INSIDE) / density).drop_attrs()
         errors = xr.concat([d, d**2, np.exp(d) - d], xr.DataArray(list(ERRORS), dims="error"))
-        means = {"surface": errors.mean("realization"), "average": errors.mean(list(inside))}
-        results.append(xr.Dataset(means).expand_dims(method=[method]))
-    return xr.concat(results, "method")
+        means = {"surface": errors.mean("realization"), "average": errors.mean(list(INSIDE))}
+        results.append(xr.Dataset(means).expand_dims(simulation=[method]))
+    return xr.concat(results, "simulation")
 
 
 def print_table(case, side, result):
     print(f"\n{case}, {side} x {side}: ours / printed\n")
-    print("| | " + " | ".join(result.method.values) + " |\n" + "|---" * 5 + "|")
+    print("| | " + " | ".join(result.simulation.values) + " |\n" + "|---" * 5 + "|")
     for error, printed in zip(ERRORS, PRINTED[case, side], strict=True):
         average = result.average.sel(error=error)
         ours = average.mean("realization").values, average.std("realization").values
         for label, *rows in zip((error, "its standard deviation"), ours, printed, strict=True):
             cells = (f"{a:.4f} / {b:.4f}" for a, b in zip(*rows, strict=True))
             print(f"| {label} | {' | '.join(cells)} |")
+    if case in MATERN:
+        aliases = np.log(density_for(case, side) / density_for(case, side, fold=False)).mean()
+        print(
+            f"\nAgainst the unfolded density, our mean errors of fields are {aliases:.2f} higher."
+        )
 
 
 def draw_row(axes, surfaces, title):
-    limits = {"vmin": float(surfaces.min()), "vmax": float(surfaces.quantile(0.995))}
+    limits = {"vmin": float(surfaces.quantile(0.005)), "vmax": float(surfaces.quantile(0.995))}
     for ax, surface in zip(axes, surfaces, strict=True):
         mesh = surface.plot(ax=ax, add_colorbar=False, add_labels=False, center=False, **limits)
-        ax.set(title=surface.method.item(), aspect=1, xticks=[-0.4, 0, 0.4], yticks=[-0.4, 0, 0.4])
+        ax.set(
+            title=surface.simulation.item(), aspect=1, xticks=[-0.4, 0, 0.4], yticks=[-0.4, 0, 0.4]
+        )
     axes[0].set_ylabel(title)
-    plt.colorbar(mesh, ax=axes, extend="max", pad=0.015, aspect=12)
+    plt.colorbar(mesh, ax=axes, extend="both", pad=0.015, aspect=12)
 
 
 def main(folder="."):

@@ -3,7 +3,6 @@ import pytest
 import xarray as xr
 
 import xspectral as xs
-from xspectral.models.multivariate import Multivariate
 
 MODELS = {"u": xs.Exponential(4, 2), "v": xs.Matern(0.01, 3, nu=1.5)}
 
@@ -22,7 +21,7 @@ def draws(model, size=None, **sizes):
     ],
 )
 def test_the_modes_diagonalise_the_joint_covariance(options, sizes):
-    model = Multivariate(MODELS, **options)
+    model = xs.Multivariate(MODELS, **options)
     data = draws(model, 30000, **sizes)
     count = np.prod(list(sizes.values()))
     centring = np.eye(count) - 1 / count
@@ -35,7 +34,7 @@ def test_the_modes_diagonalise_the_joint_covariance(options, sizes):
 
 
 def test_estimated_spectra_follow_a_coherence_and_a_lag_that_change_with_frequency():
-    model = Multivariate(MODELS, coherence=lambda f: 0.9 * np.exp(-4 * f), lag=3)
+    model = xs.Multivariate(MODELS, coherence=lambda f: 0.9 * np.exp(-4 * f), lag=3)
     data = draws(model, x=2**16)
     modes = data.u.spectral.sum_and_difference(data.v, smoothing=300)
     options = {"segment": 32, "detrend": None, "onesided": False}
@@ -49,14 +48,16 @@ def test_estimated_spectra_follow_a_coherence_and_a_lag_that_change_with_frequen
 
 
 def test_a_multiple_has_no_difference_mode():
-    data = draws(Multivariate(MODELS), y=12, x=10).u
+    data = draws(xs.Multivariate(MODELS), y=12, x=10).u
     modes = data.spectral.sum_and_difference(5 - 3 * data.T)
     np.testing.assert_allclose(modes.difference_mode, 0, atol=1e-12)
     assert xr.corr(modes.sum_mode, data) < -0.5
 
 
 def test_gaps_and_absent_steps_are_shared_and_the_level_is_kept():
-    data = draws(Multivariate({"u": xs.Nugget(), "v": xs.Nugget()}, 0.6), x=9000).astype("float32")
+    data = draws(xs.Multivariate({"u": xs.Nugget(), "v": xs.Nugget()}, 0.6), x=9000).astype(
+        "float32"
+    )
     gappy = data.u.spectral.sum_and_difference(
         data.v.where(data.x % 1000 != 5).where(data.x // 3000 != 1)
     )
@@ -69,7 +70,7 @@ def test_gaps_and_absent_steps_are_shared_and_the_level_is_kept():
 
 
 def test_a_series_against_every_point_of_a_dataset():
-    data = draws(Multivariate(MODELS, 0.5), y=3, x=40)
+    data = draws(xs.Multivariate(MODELS, 0.5), y=3, x=40)
     index = data.v.isel(y=0, drop=True)
     modes = data.spectral.sum_and_difference(index)
     one = data.u[2].spectral.sum_and_difference(index)
@@ -83,11 +84,11 @@ def test_a_series_against_every_point_of_a_dataset():
         (lambda v: {"other": v * 1j}, "real variables"),
         (lambda v: {"other": v.assign_coords(x=v.x + 1)}, "not on the data's grid"),
         (lambda v: {"other": v[0], "dim": "y"}, "lacks 'y'"),
-        (lambda v: {"other": v.rename("w"), "model": Multivariate(MODELS)}, "names both"),
-        (lambda v: {"other": v, "model": Multivariate(MODELS), "smoothing": 1}, "Leave one out"),
+        (lambda v: {"other": v.rename("w"), "model": xs.Multivariate(MODELS)}, "names both"),
+        (lambda v: {"other": v, "model": xs.Multivariate(MODELS), "smoothing": 1}, "Leave one out"),
     ],
 )
 def test_refusals(options, message):
-    data = draws(Multivariate(MODELS), y=4, x=6)
+    data = draws(xs.Multivariate(MODELS), y=4, x=6)
     with pytest.raises(xs.SpectralError, match=message):
         data.u.spectral.sum_and_difference(**options(data.v))

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 import xspectral as xs
 from tests.synthesis.linear import implied
 from tests.templates import blank, lags
-from xspectral.models.tabulated import Tabulated
 
 
 def field(seed=0, **sizes):
@@ -35,7 +34,7 @@ def folded_on(template, model):
 )
 def test_density_on_the_same_grid_is_the_spectrum(shape, onesided, units, angular):
     data = field(**dict(zip("xyz", shape, strict=False)))
-    model = Tabulated(data.spectral.periodogram(onesided=onesided, units=units, angular=angular))
+    model = xs.Tabulated(data.spectral.periodogram(onesided=onesided, units=units, angular=angular))
     expected = np.fft.fftshift(abs(np.fft.fftn(data - data.mean())) ** 2) * 2**data.ndim / data.size
     np.testing.assert_allclose(folded_on(data, model), expected, atol=1e-11)
     np.testing.assert_allclose(folded_on(data.T, model), expected.T, atol=1e-11)
@@ -44,14 +43,14 @@ def test_density_on_the_same_grid_is_the_spectrum(shape, onesided, units, angula
 
 def test_welch_estimate_is_scipys_at_its_frequencies():
     data = field(x=400)
-    model = Tabulated(data.spectral.welch(segment=50))
+    model = xs.Tabulated(data.spectral.welch(segment=50))
     _, expected = scipy.signal.welch(data.values, 0.5, nperseg=50)
     np.testing.assert_allclose(data.spectral.density(model, segment=50), expected, rtol=1e-10)
 
 
 @pytest.mark.parametrize("sizes", [{"x": 12}, {"x": 13}, {"y": 5, "x": 6}])
 def test_covariance_is_the_transform_of_the_density(sizes):
-    model = Tabulated(field(**sizes).spectral.periodogram())
+    model = xs.Tabulated(field(**sizes).spectral.periodogram())
     frequencies = np.ix_(*[np.arange(-400, 401) / 1000] * len(sizes))
     density = model.density(*frequencies)
     assert density.min() >= 0
@@ -63,7 +62,7 @@ def test_covariance_is_the_transform_of_the_density(sizes):
 
 
 def test_many_lags_between_the_steps_agree_with_one_at_a_time():
-    model, many = Tabulated(field(x=30).spectral.periodogram()), np.linspace(-70, 90, 301)
+    model, many = xs.Tabulated(field(x=30).spectral.periodogram()), np.linspace(-70, 90, 301)
     np.testing.assert_allclose(
         model.covariance(many), list(map(model.covariance, many)), atol=1e-13
     )
@@ -71,7 +70,7 @@ def test_many_lags_between_the_steps_agree_with_one_at_a_time():
 
 def test_density_does_not_leak_from_a_steep_spectrum():
     spectrum = field(x=64).spectral.periodogram(onesided=False)
-    model = Tabulated(spectrum.copy(data=np.exp(-200 * abs(spectrum.freq_x.values))))
+    model = xs.Tabulated(spectrum.copy(data=np.exp(-200 * abs(spectrum.freq_x.values))))
     between = (np.arange(31) + 0.37) / 128
     ratio = model.density(between) / np.exp(-200 * between)
     assert np.all((np.exp(-200 / 128) < ratio) & (ratio < np.exp(200 / 128)))
@@ -80,9 +79,9 @@ def test_density_does_not_leak_from_a_steep_spectrum():
 @pytest.mark.parametrize("step", [2.0, 0.7, 6.0])
 @pytest.mark.parametrize("kind", ["periodogram", "radial_spectrum"])
 def test_samples_have_the_models_covariance_on_any_grid(kind, step):
-    model = Tabulated(getattr(field(y=4, x=5).spectral, kind)())
+    model = xs.Tabulated(getattr(field(y=4, x=5).spectral, kind)())
     template = blank(y=(1000 * step * np.arange(3)[::-1], "m"), x=(step * np.arange(4), "km"))
-    matrix, error = implied(template, model, method="cholesky" if step < 2 else "embedding")
+    matrix, error = implied(template, model, method="cholesky" if step < 2 else "auto")
     expected = model.covariance(y=lags(template)["y"] / 1000, x=lags(template)["x"])
     np.testing.assert_allclose(matrix, expected, atol=2e-6)
     assert error < 2e-6
@@ -92,7 +91,7 @@ def test_samples_have_the_models_covariance_on_any_grid(kind, step):
 def test_periodic_sample_with_fixed_amplitudes_has_the_periodogram(sizes):
     data = field(**sizes)
     spectrum = data.spectral.periodogram()
-    again = data.spectral.sample(Tabulated(spectrum), periodic=True, amplitudes="fixed", seed=1)
+    again = data.spectral.sample(xs.Tabulated(spectrum), periodic=True, amplitudes="fixed", seed=1)
     real = xr.ones_like(spectrum, bool)
     for dim in spectrum.dims:
         real = real & (4 * spectrum[dim] % 1 == 0)
@@ -103,7 +102,7 @@ def test_periodic_sample_with_fixed_amplitudes_has_the_periodogram(sizes):
 def test_other_grids_keep_the_variance(step, size):
     data = field(x=20)
     folded = folded_on(
-        blank(x=(step * np.arange(size), "km")), Tabulated(data.spectral.periodogram())
+        blank(x=(step * np.arange(size), "km")), xs.Tabulated(data.spectral.periodogram())
     )
     assert float(folded.mean()) / step == pytest.approx(float(data.var()), rel=1e-6)
 
@@ -113,7 +112,7 @@ def test_other_grids_keep_the_variance(step, size):
 def test_radial_spectrum_comes_back(bins, statistic):
     data, options = field(y=24, x=31), {"bins": bins, "statistic": statistic}
     rings = data.spectral.radial_spectrum(**options)
-    model = Tabulated(rings)
+    model = xs.Tabulated(rings)
     again = folded_on(data, model).spectral.radial_spectrum(**options)
     np.testing.assert_allclose(again, rings, atol=1e-12)
     assert model.covariance(0, 0) == pytest.approx(float(data.var()))
@@ -121,8 +120,8 @@ def test_radial_spectrum_comes_back(bins, statistic):
 
 def test_radial_spectra_in_any_units_mean_the_same():
     data = field(y=12, x=9)
-    plain = Tabulated(data.spectral.radial_spectrum())
-    other = Tabulated(data.spectral.radial_spectrum(units="m", angular=True, statistic="mean"))
+    plain = xs.Tabulated(data.spectral.radial_spectrum())
+    other = xs.Tabulated(data.spectral.radial_spectrum(units="m", angular=True, statistic="mean"))
     np.testing.assert_allclose(folded_on(data, other), folded_on(data, plain), atol=1e-12)
 
 
@@ -130,7 +129,7 @@ def test_wide_rings_give_a_smooth_isotropic_density():
     template = field(y=128, x=128)
     truth = xs.Matern(length="15 km", nu=1.5, dims=("y", "x"))
     exact = folded_on(template, truth)
-    model = Tabulated(exact.spectral.radial_spectrum(bins=("log", 12), statistic="mean"))
+    model = xs.Tabulated(exact.spectral.radial_spectrum(bins=("log", 12), statistic="mean"))
     k = np.geomspace(0.02, 0.1, 30)  # the density falls eightfold across a ring here
     for angle in (0, 0.5, np.pi / 4):
         at = (k * np.sin(angle), k * np.cos(angle))
@@ -140,12 +139,12 @@ def test_wide_rings_give_a_smooth_isotropic_density():
 def test_a_mean_of_radial_spectra_goes_on_into_the_corners():
     white = xr.DataArray(np.random.default_rng(1).normal(size=(400, 16, 16)), dims=("n", "y", "x"))
     rings = white.spectral.radial_spectrum(("y", "x")).mean("n", keep_attrs=True)
-    assert Tabulated(rings).covariance(0, 0) == pytest.approx(255 / 256, abs=0.02)
+    assert xs.Tabulated(rings).covariance(0, 0) == pytest.approx(255 / 256, abs=0.02)
 
 
 def test_units_are_converted_and_other_names_can_be_given():
     data = field(y=6, x=8)
-    model = Tabulated(data.spectral.periodogram(), dims=("north", "east"))
+    model = xs.Tabulated(data.spectral.periodogram(), dims=("north", "east"))
     other = blank(east=(2000.0 * np.arange(8), "m"), north=(2000.0 * np.arange(6), "m"))
     found = folded_on(other.assign_attrs(units="mK"), model)
     np.testing.assert_allclose(found.T / 1e12, data.spectral.periodogram(), atol=1e-10)
@@ -161,7 +160,7 @@ def test_kilometres_on_latitude_and_longitude(dims):
     )
     region = region.copy(data=field(y=5, x=6).values)
     region = region.isel(lat=2) if dims == "lon" else region
-    model = Tabulated(region.spectral.periodogram(units="km"))
+    model = xs.Tabulated(region.spectral.periodogram(units="km"))
     expected = region.spectral.periodogram(onesided=False)
     np.testing.assert_allclose(folded_on(region, model), expected, atol=1e-12)
 
@@ -169,10 +168,10 @@ def test_kilometres_on_latitude_and_longitude(dims):
 def test_it_is_a_value():
     data = field(y=6, x=5)
     for spectrum in (data.spectral.periodogram(), data.spectral.radial_spectrum()):
-        model = Tabulated(spectrum, variance="3 K2") + xs.Nugget("1 K2")
-        same = Tabulated(spectrum.chunk(), variance="3 K2") + xs.Nugget("1 K2")
+        model = xs.Tabulated(spectrum, variance="3 K2") + xs.Nugget("1 K2")
+        same = xs.Tabulated(spectrum.chunk(), variance="3 K2") + xs.Nugget("1 K2")
         assert len({model, same, pickle.loads(pickle.dumps(model))}) == 1
-        assert model != Tabulated(2 * spectrum, variance="3 K2") + xs.Nugget("1 K2")
+        assert model != xs.Tabulated(2 * spectrum, variance="3 K2") + xs.Nugget("1 K2")
         assert xs.model_from_json(model.to_json()) == model
         assert model.covariance(y=0, x=0) == pytest.approx(4)
         assert len(repr(model)) < 200
@@ -180,7 +179,7 @@ def test_it_is_a_value():
 
 def test_a_sample_records_a_model_that_draws_it_again(tmp_path):
     data = field(x=40)
-    data.spectral.sample(Tabulated(data.spectral.welch(segment=8)), seed=3).to_netcdf(
+    data.spectral.sample(xs.Tabulated(data.spectral.welch(segment=8)), seed=3).to_netcdf(
         tmp_path / "a.nc"
     )
     stored = xr.load_dataarray(tmp_path / "a.nc")
@@ -188,16 +187,29 @@ def test_a_sample_records_a_model_that_draws_it_again(tmp_path):
     xr.testing.assert_allclose(again.compute(), stored)
 
 
+@pytest.mark.parametrize("method", ["auto", "embedding"])
+@pytest.mark.parametrize("smooth", [False, True])
+def test_the_recorded_error_bounds_the_true_one(method, smooth):
+    data = field(x=60)
+    spectrum = (
+        data.spectral.density(xs.Exponential(length=3)) if smooth else data.spectral.periodogram()
+    )
+    model, longer = xs.Tabulated(spectrum), field(x=150)
+    matrix, error = implied(longer, model, method=method)
+    assert error < 1e-6 * model.covariance(0)
+    assert abs(matrix - model.covariance(lags(longer)["x"])).max() <= error + 1e-12
+
+
 def test_fit_estimates_its_variance():
-    shape = Tabulated(field(x=500).spectral.welch(segment=16), variance=5)
+    shape = xs.Tabulated(field(x=500).spectral.welch(segment=16), variance=5)
     draws = field(x=500).spectral.sample(shape, size=20, seed=0)
-    fit = draws.spectral.fit(Tabulated(shape.spectrum))
+    fit = draws.spectral.fit(xs.Tabulated(shape.spectrum))
     assert float(fit.params.variance) == pytest.approx(5, abs=4 * 5 * (2 / draws.size) ** 0.5)
 
 
 def test_a_beam_multiplies_its_density():
     data = field(x=20)
-    model, beam = Tabulated(data.spectral.periodogram()), xs.GaussianBeam(sigma="1 km")
+    model, beam = xs.Tabulated(data.spectral.periodogram()), xs.GaussianBeam(sigma="1 km")
     spectrum = data.spectral.periodogram(onesided=False)
     expected = spectrum * np.exp(-((2 * np.pi * spectrum.freq_x) ** 2))
     np.testing.assert_allclose(folded_on(data, xs.Observed(model, beam)), expected, atol=1e-10)
@@ -221,14 +233,14 @@ def test_a_beam_multiplies_its_density():
 )
 def test_refusals(make, message):
     with pytest.raises(xs.SpectralError, match=message):
-        Tabulated(make(field(y=6, x=8)))
+        xs.Tabulated(make(field(y=6, x=8)))
 
 
 @pytest.mark.parametrize(
     "change", [{"modes": "AAAA"}, {"shape": [9, 9]}, {"steps": [1]}, {"variance": -1}, {"dims": 3}]
 )
 def test_damaged_json_is_refused(change):
-    document = json.loads(Tabulated(field(y=6, x=8).spectral.periodogram()).to_json())
+    document = json.loads(xs.Tabulated(field(y=6, x=8).spectral.periodogram()).to_json())
     document["spectrum"] |= change
     with pytest.raises(xs.SpectralError, match="damaged"):
         xs.model_from_json(json.dumps(document))

@@ -88,7 +88,7 @@ def sum_and_difference(
         [to_lattice(data, grid), to_lattice(second, grid)],
         grid.dims,
         [Output(dtype, dict(zip(grid.dims, grid.shape, strict=True)))] * 2,
-        growth=4,
+        growth=12,
     )
     names = [subject(data), subject(other)]
     pair = f" of {' and '.join(names)}" if all(names) else ""

@@ -72,9 +72,10 @@ def as_table(value: Any, name: str) -> Table:
 def _from_spectrum(spectrum: Any) -> Table:
     try:
         layout = json.loads(spectrum.attrs["xspectral_grid"])
-        dims, shape = [axis["name"] for axis in layout["axes"]], layout["shape"]
+        dims: Any = [axis["name"] for axis in layout["axes"]]
+        shape = layout["shape"]
         turn = 2 * math.pi if layout["angular"] else 1.0
-        steps = [_step(axis | axis.get("scaled", {})) for axis in layout["axes"]]
+        steps: Any = [_step(axis | axis.get("scaled", {})) for axis in layout["axes"]]
     except (ValueError, TypeError, KeyError) as error:
         raise SpectralError(
             f"The attribute 'xspectral_grid' is damaged ({error!r}). Compute the spectrum again."
@@ -95,7 +96,7 @@ def _from_spectrum(spectrum: Any) -> Table:
         steps = [_step(axis) if axis["kind"] == "longitude" else step for axis, step in own]
     modes = _modes(spectrum, values, names, shape, spacings, layout["onesided"])
     order = sorted(range(len(dims)), key=lambda axis: spectrum.dims.index(names[axis]))
-    dims, shape, steps = ([items[axis] for axis in order] for items in (dims, shape, steps))
+    dims, shape, steps = zip(*((dims[i], shape[i], steps[i]) for i in order), strict=True)
     half = modes.transpose(order)[..., : shape[-1] // 2 + 1].astype("<f8")
     return _table(dims, shape, steps, {"modes": base64.b64encode(half.tobytes()).decode()}, unit)
 
@@ -189,13 +190,13 @@ def _table(dims: Any, shape: Any, steps: Any, entries: dict[str, Any], unit: Uni
 
 def _from_document(document: Mapping[str, Any]) -> Table:
     try:
-        entries = {
+        entries: dict[str, Any] = {
             "dims": parameters.dimensions(document["dims"], "dims"),
             "shape": tuple(int(parameters.number(1)(size, "shape")) for size in document["shape"]),
             "steps": tuple(parameters.positive(step, "steps") for step in document["steps"]),
             "variance": parameters.variance(document["variance"], "variance"),
         }
-        if not len(entries["dims"]) == len(entries["shape"]) == len(entries["steps"]):  # type: ignore[arg-type]
+        if not len(entries["dims"]) == len(entries["shape"]) == len(entries["steps"]):
             raise ValueError("dims, shape and steps differ in length")
         if "modes" in document:
             entries["modes"] = str(document["modes"])

@@ -1,6 +1,5 @@
 """A model from an estimated spectrum."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,13 +48,12 @@ class Tabulated(Leaf):
     (2000,)
     """
 
-    spectrum: Any = dataclasses.field(metadata={"check": as_table})
+    spectrum: Any = parameter(as_table)
     variance: Any = parameter(parameters.variance, kw_only=True)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "spectrum", as_table(self.spectrum, "spectrum"))
         super().__post_init__()
-        own = self.spectrum["dims"]
+        own = as_table(self.spectrum, "spectrum")["dims"]  # it may not be left unset
         object.__setattr__(self, "dims", self.dims or own)
         if len(self.dims) != len(own):
             raise SpectralError(

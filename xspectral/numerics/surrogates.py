@@ -18,7 +18,7 @@ def unrepeated(values: np.ndarray, rank: int = 0) -> np.ndarray:
 
 
 def anomalies(values: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Slices on the last axes less their means and zero in the gaps; the means; the valid points."""
+    """Slices less their means and with zero in the gaps; the means; and the valid points."""
     axes, valid = tuple(range(-rank, 0)), valid_points([values], skipna=True)
     result = np.array(values if valid is None else np.where(valid, values, 0), order="C")
     result = result.astype(np.result_type(values.dtype, np.float64), copy=False)
@@ -84,7 +84,7 @@ def _adjusted(
     anomaly /= np.where(deviation > 0, deviation, 1)
     target = scipy.fft.rfftn(anomaly.reshape(values.shape), shape)
     # NaN sorts last, so the gaps keep their places, where they hold the mean.
-    gaps = np.zeros(flat[:2] + (1,)) if valid is None else np.where(valid, 0, np.nan).reshape(flat)
+    gaps = np.zeros((*flat[:2], 1)) if valid is None else np.where(valid, 0, np.nan).reshape(flat)
     ranked = np.nan_to_num(np.sort(anomaly + gaps))
     order = np.argsort(start.reshape(flat))
     current, moving = _placed(ranked, order), np.arange(len(values))

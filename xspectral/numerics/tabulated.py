@@ -70,7 +70,7 @@ def fade(periods: np.ndarray) -> np.ndarray:
 def fade_reach(level: float) -> float:
     """The periods beyond which `fade` stays within ±`level`, or within rounding."""
     periods, envelope = _envelope()
-    return float(periods[min(np.count_nonzero(envelope > level), len(periods) - 1)])
+    return float(periods[np.count_nonzero(envelope[:-1] > level)])
 
 
 def spread_rings(

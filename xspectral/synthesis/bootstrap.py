@@ -115,7 +115,7 @@ def bootstrap(
             [*arrays, _density(data, model, grid)] if modelled else arrays,
             grid.dims,
             [Output(working_dtype(data.dtype), plan.frequencies.sizes)],
-            growth=math.prod(plan.frequencies.shape) / math.prod(grid.shape),
+            growth=4 * math.prod(plan.frequencies.shape) / math.prod(grid.shape),
         )
     order = [f"freq_{name}" if name in grid.dims else name for name in data.dims]
     values = values.transpose(*[MEMBERS] * (size is not None), *order)

@@ -1,7 +1,7 @@
 """Surrogate data: random fields with the data's own spectrum."""
 
 import functools
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -140,7 +140,7 @@ def scramble(variables: Mapping[Any, Scrambling]) -> dict[Any, xr.DataArray]:
         together = one.joint and one.method == "iaaft"
         key = (frozenset(one.data.dims), one.layout.grid.dims) if together else name
         groups.setdefault(key, {})[name] = one
-    results = {}
+    results: dict[Any, xr.DataArray] = {}
     for group in groups.values():
         names = sorted(group, key=str)  # the order of a sum must not hang on the Dataset's
         results |= zip(names, _together([group[name] for name in names]), strict=True)
@@ -151,6 +151,7 @@ def _together(group: list[Scrambling]) -> list[xr.DataArray]:
     first, grid = group[0], group[0].layout.grid
     dtypes = tuple(working_dtype(one.data.dtype) for one in group)
     outputs = [Output(dtype, dict(zip(grid.dims, grid.shape, strict=True))) for dtype in dtypes]
+    kernel: Callable[..., Any]
     if first.method == "phases":
         kernel = functools.partial(_by_phases, len(grid), first.noise, dtypes[0])
     else:
@@ -158,7 +159,7 @@ def _together(group: list[Scrambling]) -> list[xr.DataArray]:
         outputs += [Output(np.float32, {})] * len(group)
     arrays = field_numbers(first.layout, first.size, first.joint)
     arrays += [lattice_for(one.layout, one.data) for one in group]
-    results = map_slices(kernel, arrays, grid.dims, outputs, growth=len(group))
+    results = map_slices(kernel, arrays, grid.dims, outputs, growth=3 * len(group))
     return [one.finish(*results[index :: len(group)]) for index, one in enumerate(group)]
 
 

@@ -11,6 +11,9 @@ from xspectral.models.table import Table
 from xspectral.numerics import tabulated
 from xspectral.numerics.folding import alias_sum
 
+# How far neighbouring entries differ, as a share of their level. In a raw periodogram it is one.
+_RAGGED = 0.5
+
 
 @dataclass(frozen=True)
 class Interpolated(Kernel):
@@ -49,6 +52,12 @@ class Interpolated(Kernel):
     @property
     def variance(self) -> float:
         return self.level
+
+    @functools.cached_property
+    def from_density(self) -> bool:  # type: ignore[override]
+        """A ragged table needs a torus as long as its reach, and there the density is cheaper."""
+        shares = self._shares
+        return all(np.abs(np.diff(shares, axis=a)).sum() > _RAGGED for a in range(shares.ndim))
 
     @functools.cached_property
     def even(self) -> bool:  # type: ignore[override]
