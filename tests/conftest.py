@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import dask
+import distributed
 import hypothesis
 import iris_sample_data
 import matplotlib
@@ -38,3 +39,17 @@ def no_compute():
         pytest.fail("dask computed something while the graph was being built")
 
     return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """Two worker processes on loopback. The scheduler serves HTTP even with no dashboard."""
+    options = {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with distributed.LocalCluster(2, threads_per_worker=1, host="127.0.0.1", **options) as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    with distributed.Client(cluster) as connected:
+        yield connected

@@ -3,6 +3,7 @@
 from xspectral import accessor as accessor
 from xspectral._version import __version__
 from xspectral.errors import AccuracyWarning, SpectralError
+from xspectral.io.opening import open_dataset
 from xspectral.models.autoregressive import AutoRegressive
 from xspectral.models.base import Model
 from xspectral.models.beams import GaussianBeam, KernelBeam, TopHatBeam
@@ -15,6 +16,7 @@ from xspectral.models.noise import Nugget, WhiteNoise
 from xspectral.models.observed import Observed
 from xspectral.models.power_law import PowerLaw
 from xspectral.models.tabulated import Tabulated
+from xspectral.synthesis.amplitudes import StudentT
 
 __all__ = [
     "AccuracyWarning",
@@ -36,9 +38,11 @@ __all__ = [
     "RationalQuadratic",
     "SpectralError",
     "Spherical",
+    "StudentT",
     "Tabulated",
     "TopHatBeam",
     "WhiteNoise",
     "__version__",
     "model_from_json",
+    "open_dataset",
 ]

@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Collection
 from pathlib import Path
 
+import numpy as np
+
 
 class SpectralError(ValueError):
     """The input cannot be used. The message gives the value, the rule and the remedy."""
@@ -29,6 +31,7 @@ def warn_accuracy(message: str) -> None:
 
 def check_choice(option: str, value: object, choices: Collection[object]) -> None:
     """Refuse a value that is not among an option's choices."""
+    value = value.item() if isinstance(value, np.generic) else value
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         listed = ", ".join(map(repr, choices))
         raise SpectralError(f"{option}={value!r} is not known. Choose one of {listed}.")

@@ -122,9 +122,10 @@ if __name__ == "__main__":
     if "graph" in cases:
         graph_of_an_ensemble()
     options = {"threads_per_worker": 1, "memory_limit": "1.5GB", "host": "127.0.0.1"}
+    options["scheduler_kwargs"] = {"dashboard": False}
     with (
         tempfile.TemporaryDirectory() as scratch,
-        LocalCluster(2, dashboard_address=None, **options) as cluster,
+        LocalCluster(2, dashboard_address="127.0.0.1:0", **options) as cluster,
         Client(cluster) as client,
     ):
         if {"tiled", "embedding", "periodogram"} & set(cases):

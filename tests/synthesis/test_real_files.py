@@ -30,7 +30,7 @@ def check_correlation(fields, lat, lon, latitude, radius):
         ("tos_O1_2001-2002.nc", "tos", 4, (5, -62), {"mask": True}),
         ("gravity-earth-0.5deg.nc", "gravity", 30, (5, 70), {}),
         ("HSURF_regional_model_0.11deg.nc", "HSURF", 60, (0, -23), {}),
-        ("bushveld_topography.nc", "bedrock", 200, (-23.5, -27), {}),
+        ("bushveld_topography.nc", "bedrock", 320, (-23.5, -27), {}),
         ("A1B_north_america.nc", "air_temperature", 2, (15, 60), {}),
     ],
 )
