@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xspectral as xs
-from xspectral.models.fractional import FractionalBrownian, FractionalNoise
 
 PLANE = ("y", "x")
 
@@ -89,7 +88,7 @@ def assert_recovers(result, **truth):
             {"coefficients_y": -0.4, "coefficients_x": 0.7, "innovation_variance": 3},
         ),
         (xs.PowerLaw(3.5, 2, 20), xs.PowerLaw(), {"slope": 3.5, "variance": 2, "outer": 20}),
-        (FractionalBrownian(0.3, 2), FractionalBrownian(), {"hurst": 0.3, "variance": 2}),
+        (xs.FractionalBrownian(0.3, 2), xs.FractionalBrownian(), {"hurst": 0.3, "variance": 2}),
     ],
     ids=repr,
 )
@@ -98,17 +97,25 @@ def test_whatever_is_unset_is_recovered(true, unset, truth):
     assert_recovers(fields.spectral.fit(unset, PLANE), **truth)
 
 
-@pytest.mark.parametrize("kind", [FractionalNoise, FractionalBrownian])
+@pytest.mark.parametrize("kind", [xs.FractionalNoise, xs.FractionalBrownian])
 @pytest.mark.parametrize("hurst", [0.1, 0.5, 0.85])
 def test_hurst_exponent_with_gaps(kind, hurst):
     paths = blank(t=1000).spectral.sample(kind(hurst, 2), size=60, seed=2)
     assert_recovers(paths.where(paths.t % 97 > 3).spectral.fit(kind()), hurst=hurst, variance=2)
 
 
+@pytest.mark.parametrize("kind", [xs.FractionalNoise, xs.FractionalBrownian])
+def test_plain_whittle_leaves_out_the_pole_of_a_persistent_spectrum(kind):
+    path = blank(t=8000).spectral.sample(kind(0.8, 2), seed=2)
+    assert_recovers(path.spectral.fit(kind(variance=2), method="whittle"), hurst=0.8)
+    with pytest.raises(xs.SpectralError, match="infinite density"):
+        path.spectral.loglikelihood(kind(0.8), method="whittle")
+
+
 def test_brownian_path_under_noise():
-    paths = blank(t=1000).spectral.sample(FractionalBrownian(0.7, 1), size=60, seed=2)
+    paths = blank(t=1000).spectral.sample(xs.FractionalBrownian(0.7, 1), size=60, seed=2)
     paths += np.random.default_rng(0).normal(size=paths.shape)
-    result = paths.spectral.fit(FractionalBrownian() + xs.Nugget())
+    result = paths.spectral.fit(xs.FractionalBrownian() + xs.Nugget())
     assert_recovers(result, hurst=0.7, variance=1, nugget_variance=1)
 
 
@@ -276,6 +283,7 @@ def test_hopeless_data_is_refused_by_name(values, message, method):
         (xs.Exponential(), {"dim": ("lat", "lon"), "method": "whittle"}, "each latitude"),
         (xs.Exponential(), {"dim": "time", "by": "time"}, "both dim= and by="),
         (xs.Exponential(), {"dim": "time", "by": "depth"}, "no dimension 'depth'"),
+        (xs.Exponential(), {"by": ("time", "lat", "lon")}, "no dimension to fit along"),
         (xs.Exponential(), {"dim": "time", "max_iterations": 0}, "whole number"),
         (xs.Exponential(), {"dim": "time", "units": "km"}, "suits no"),
         (xs.Exponential, {"dim": "time"}, "Call it"),
@@ -347,5 +355,5 @@ def test_absent_april_is_a_gap(real_files):
         hourly = dataset["2T_GDS0_SFC"].load()
     filled = hourly.resample({hourly.dims[0]: "1h"}).asfreq()
     assert filled.isnull().sum() == 720
-    model = xs.Exponential() + xs.Gaussian()
+    model = xs.Matern(nu=1.5)
     xr.testing.assert_allclose(hourly.spectral.fit(model).params, filled.spectral.fit(model).params)

@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xspectral as xs
-from xspectral.models.fractional import FractionalBrownian
 
 
 def noise(*shape, seed=0, gaps=0.0):
@@ -100,7 +99,7 @@ def test_brownian_path_with_noise_has_the_likelihood_of_its_steps():
     data, t = noise(12).cumsum(), np.arange(12.0)
     covariance = t**1.4 + t[:, None] ** 1.4 - abs(t - t[:, None]) ** 1.4 + 0.2 * np.eye(12)
     steps = np.diff(np.diff(covariance, axis=0))
-    model = FractionalBrownian(0.7, 2) + xs.Nugget(0.2)
+    model = xs.FractionalBrownian(0.7, 2) + xs.Nugget(0.2)
     found = data.spectral.loglikelihood(model, method="exact")
     assert float(found) == pytest.approx(dense(data.diff("x"), steps), rel=1e-9)
 
@@ -129,6 +128,16 @@ def test_debiased_uses_the_expected_periodogram(shape, gaps, window, mean, perio
         xs.Exponential(2.5, 1.7), window=window, mean=mean, periodic=periodic
     )
     assert float(found) == pytest.approx(wanted, rel=1e-9)
+
+
+def test_debiased_agrees_with_the_public_periodogram_and_its_expectation():
+    data, model = noise(9, 8, gaps=0.2), xs.Matern(2, {"x": 3, "y": 1}, 1.1, angle=25)
+    observed, expected = data.spectral.periodogram(), data.spectral.expected_periodogram(model)
+    kept = expected.where((expected.freq_x != 0) | (expected.freq_y != 0))
+    wanted = -data.notnull().mean() * (np.log(2 * np.pi * kept) + observed / kept).sum() / 2
+    assert float(data.spectral.loglikelihood(model, mean=None)) == pytest.approx(
+        float(wanted), 1e-9
+    )
 
 
 def test_whittle_is_the_exact_likelihood_of_the_wrapped_field():

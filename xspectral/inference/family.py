@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -78,7 +78,7 @@ class Family:
                 keys = ((unknown.unset.path[:-1], dim) for dim in unknown.unset.dims[:2])
                 yield index, [places[key] for key in keys if key in places]
 
-    def restarts(self, x: np.ndarray) -> Iterator[dict[int, np.ndarray | float]]:
+    def restarts(self, x: np.ndarray) -> Iterator[Mapping[int, np.ndarray | float]]:
         """Changes to the rows of `x` that lead to other maxima, where a model is known for them."""
         for angle, lengths in self.turned_lengths():
             if len(lengths) == 1:  # the given length may be the long or the short one
@@ -89,7 +89,7 @@ class Family:
                 yield from ({index: math.log(len(dims) * factor)} for factor in (0.7, 1.5))
             rivals = [i for i, other in enumerate(self.free) if unknown.rivals(other)]
             if rivals:  # either of two terms may be the short one
-                yield {index: 0.3} | {i: 1.5 + 0.5 * order for order, i in enumerate(rivals)}
+                yield {index: 0.3, **{i: 1.5 + 0.5 * order for order, i in enumerate(rivals)}}
         lengths = [index for index, unknown in enumerate(self.free) if unknown.is_distance]
         if lengths and sum(unknown.unset.is_variance for unknown in self.unknowns) > 1:
             yield dict.fromkeys(lengths, 0.3)  # a nugget can pass for structure of a cell or two

@@ -86,6 +86,8 @@ def fit(
             f"{shared.pop()!r} is in both dim= and by=. The model runs along dim=, and is fitted "
             "anew for each entry of by=, so name it in only one."
         )
+    if separate and len(separate) == data.ndim:
+        raise SpectralError(f"by={by!r} leaves no dimension to fit along. Name fewer, or none.")
     example = data.isel({name: 0 for name in separate if data.sizes[name]})
     placed, grid = place(model, example, dim, periodic)
     options = {"method": method, "window": window, "mean": mean}

@@ -128,6 +128,8 @@ class Fit:
                 f"There are too few points: {math.floor(self._likelihood.count[0] + 1e-9)} can be "
                 f"used along {family.setting.grid.dims}, and {size} parameters take at least "
                 f"{2 * size + 1}. Select more data, check it for NaN, or give some parameters."
+                + " Without several longitudes, use method='exact'."
+                * bool(family.setting.rings)
             )
 
     def _describe_problems(self, iterations: int) -> list[str]:

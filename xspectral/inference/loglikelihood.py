@@ -104,6 +104,6 @@ def _dense(model: Model, setting: Setting, slices: np.ndarray) -> np.ndarray:
 
 def singular(model: Model) -> SpectralError:
     return SpectralError(
-        f"{model!r} is so smooth that its covariance on this grid is singular to rounding, so it "
-        "gives the data no likelihood. Add a nugget: model + xs.Nugget(...)."
+        f"The covariance of {model!r} on this grid is singular to rounding, as that of a very "
+        "smooth model is, so the data has no likelihood. Add a nugget: model + xs.Nugget(...)."
     )

@@ -78,7 +78,7 @@ class Setting:
             )
         along = grid.select(axis.name for axis in grid if axis is not rings)
         if method != "exact":
-            spaced = {axis.name: axis for axis in along.evenly_spaced()}
+            spaced = {axis.name: axis for axis in _evenly_spaced(along)}
             grid = replace(grid, axes=tuple(spaced.get(axis.name, axis) for axis in grid))
         lattice = shortened(grid) if is_intrinsic else grid
         along = lattice.select(along.dims)
@@ -122,7 +122,15 @@ class Setting:
             return ring_covariance(kernel, self.layout, self.even)
         if self.method == "debiased":
             return torus_covariance(kernel, self.layout, self.even)[None]
-        return kernel.folded(self.frequencies)[None] / self.lattice.cell
+        spectrum = kernel.folded(self.frequencies)[None] / self.lattice.cell
+        if np.isinf(at_zero := self.layout.origin(spectrum)).any():
+            if not self.layout.demean:
+                raise SpectralError(
+                    f"{model!r} has an infinite density at zero frequency. Leave that mode out "
+                    "with mean=None, or use method='debiased' with periodic=False."
+                )
+            at_zero[...] = 0  # the mode goes with the mean
+        return spectrum
 
     @property
     def transformed(self) -> Grid:
@@ -173,6 +181,13 @@ class Setting:
         rows, columns = rows_and_columns(self.lattice)
         at = dict(zip(self.grid.dims, np.ix_(*(a.positions for a in self.lattice)), strict=True))
         return (cosine_of(at[rows.name]) == 0) & (at[columns.name] != columns.positions[0])
+
+
+def _evenly_spaced(grid: Grid) -> Grid:
+    try:
+        return grid.evenly_spaced()
+    except SpectralError as error:
+        raise SpectralError(f"{error} On a small grid, method='exact' takes any steps.") from None
 
 
 def _check_differences(grid: Grid) -> None:

@@ -26,9 +26,13 @@ def plot_comparison(spectra: Sequence[xr.Dataset], notes: Sequence[str], name: H
         above.loglog(frequency, spectrum.observed, "o", markersize=4, label="data")
         above.loglog(frequency, spectrum.fitted, label="expected under the fit")
         above.set_ylabel(label_of(spectrum.observed))
+        # A removed climatology leaves modes with no power at all, which would squash the rest.
+        if spectrum.observed.min() < (floor := float(spectrum.fitted.min()) / 100):
+            above.set_ylim(floor, 3 * float(max(spectrum.observed.max(), spectrum.fitted.max())))
         below.axhline(1, color="C1")
         below.semilogx(frequency, spectrum.ratio, "o", markersize=4)
         below.set(xlabel=label_of(frequency), ylabel="data / fit")
+        below.tick_params("x", which="minor", labelbottom=False)
         below.set_ylim(0, max(2.0, 1.1 * float(spectrum.ratio.max())))
     first = panels[0, 0]
     first.legend(frameon=False, loc="upper right")
