@@ -1,6 +1,7 @@
 import os
 import time
 
+import dask
 import distributed
 import numpy as np
 import pytest
@@ -20,7 +21,11 @@ MODEL = xs.Exponential(length=3)
 @pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with distributed.LocalCluster(n_workers=2, **options) as running:
+    leases = {"lease-timeout": "2s", "lease-validation-interval": "200ms"}
+    with (
+        dask.config.set({f"distributed.scheduler.locks.{k}": v for k, v in leases.items()}),
+        distributed.LocalCluster(n_workers=2, **options) as running,
+    ):
         yield running
 
 
@@ -66,3 +71,27 @@ def test_the_command_line_uses_a_running_cluster(cluster, tmp_path, name):
     assert cluster.scheduler.n_tasks >= before + 4
     with open_dataset(tmp_path / name) as stored:
         xr.testing.assert_allclose(stored.z, GRID.spectral.sample(MODEL, size=4, seed=2))
+
+
+def test_a_worker_killed_with_the_file_open_does_not_spoil_it(cluster, tmp_path, caplog):
+    def sabotage():
+        from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
+
+        write = NetCDF4ArrayWrapper.__setitem__
+
+        def die_once(self, key, value):
+            if not (tmp_path / "died").exists():
+                (tmp_path / "died").touch()
+                self.get_array()[key] = value
+                os._exit(1)
+            write(self, key, value)
+
+        NetCDF4ArrayWrapper.__setitem__ = die_once
+
+    field = GRID.spectral.sample(MODEL, seed=3)
+    with distributed.Client(cluster) as client:
+        client.run(sabotage)
+        field.chunk(y=4).spectral.to_netcdf(tmp_path / "z.nc")
+    assert "Starting the file again" in caplog.text
+    assert sorted(os.listdir(tmp_path)) == ["died", "z.nc"]
+    xr.testing.assert_equal(xr.load_dataarray(tmp_path / "z.nc"), field)

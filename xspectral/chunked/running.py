@@ -76,6 +76,8 @@ def _on_cluster(client: Any, show: bool, graph: Any, keys: Any, **options: Any) 
                 distributed.progress(futures, notebook=False)
         return client.gather(futures)
     except BaseException:
+        if show:
+            print(file=sys.stderr)  # end the bar's line
         with contextlib.suppress(OSError):  # the cluster itself may be what failed
             _cancel(client, distributed.futures_of(futures))
         raise

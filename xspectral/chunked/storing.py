@@ -5,6 +5,7 @@ from typing import Any
 
 from xspectral.chunked.running import supervised
 from xspectral.chunked.sizing import Chunks, regular
+from xspectral.chunked.turns import Turn
 
 # Small enough that reading one map or one window costs little, and large enough for full speed.
 _DISK_CHUNK_BYTES = 2**22
@@ -25,14 +26,14 @@ class Writer:
         elif source.size:  # netCDF4 refuses an empty write along an unlimited dimension
             target[region or ...] = source
 
-    def finish(self, progress: bool | None) -> None:
+    def finish(self, progress: bool | None, turn: Turn | None) -> None:
+        """Compute and store. The targets keep threads apart, and `turn` processes."""
         if self._sources:
             import dask.array
 
+            lock: Any = turn or False
             with supervised(progress):
-                dask.array.store(
-                    self._sources, self._targets, lock=False
-                )  # targets lock themselves
+                dask.array.store(self._sources, self._targets, lock=lock)
 
 
 def disk_chunks(chunks: Chunks, itemsize: int) -> tuple[int, ...]:

@@ -92,12 +92,11 @@ def _narrow(variable: xr.Variable) -> None:
 
 def _settle_text(variable: xr.Variable) -> None:
     """Character arrays with a fill value are read as objects, which have lost their width."""
-    width = re.search(r"\d+$", variable.encoding.get("char_dim_name", ""))
     if variable.dtype.kind == "O" and variable.encoding.get("dtype") == "S1":
         fill = variable.encoding.get("_FillValue", b"")
         texts = [fill if isinstance(text, float) else text for text in variable.values.flat]
         if all(isinstance(text, bytes) for text in texts):
-            longest = max([int(width[0]) if width else 1, *map(len, texts)])
+            longest = max([1, *variable.encoding.get("original_shape", ())[-1:], *map(len, texts)])
             variable.data = np.array(texts, f"S{longest}").reshape(variable.shape)
 
 

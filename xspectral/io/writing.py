@@ -1,20 +1,25 @@
 """Write results to NetCDF or Zarr."""
 
 import contextlib
+import logging
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xspectral.chunked.running import active_client, supervised
 from xspectral.chunked.storing import Writer, disk_chunks, uniform
+from xspectral.chunked.turns import LostWriterError, Turn
 from xspectral.errors import SpectralError, check_choice
-from xspectral.io.atomic import PathLike, replacing
+from xspectral.io.atomic import PathLike, check_target, replacing
 from xspectral.io.complex_pairs import split_complex
 from xspectral.io.conventions import conforming
 
+_LOG = logging.getLogger("xspectral")
+_ATTEMPTS = 3
 # What an encoding says of the values, and not of their layout in the file that they came from.
 _MEANING = {
     "dtype", "units", "calendar", "scale_factor", "add_offset", "_FillValue", "missing_value",
@@ -71,13 +76,20 @@ def write_netcdf(
     encoding: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> None:
     """`to_netcdf`, with `action` as the line for the history."""
-    with replacing(path, overwrite=overwrite) as draft:
-        dataset = _prepared(data, action, _MEANING | _NETCDF)
-        for variable in dataset.variables.values():
-            if variable.chunks and variable.size and variable.dtype.kind in "biuf":
-                shape = disk_chunks(variable.chunks, variable.dtype.itemsize)
-                variable.encoding["chunksizes"] = shape
-        _store_netcdf(dataset, draft, path, _asked(encoding, dataset), progress)
+    check_target(path, overwrite=overwrite)
+    dataset = _prepared(data, action, _MEANING | _NETCDF)
+    for variable in dataset.variables.values():
+        if variable.chunks and variable.size and variable.dtype.kind in "biuf":
+            variable.encoding["chunksizes"] = disk_chunks(variable.chunks, variable.dtype.itemsize)
+    asked = _asked(encoding, dataset)
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        try:
+            with replacing(path, overwrite=overwrite) as draft:
+                return _store_netcdf(dataset, draft, path, asked, progress)
+        except LostWriterError:
+            if not attempts_left:
+                raise
+            _LOG.warning("A worker stopped while writing %s. Starting the file again.", path)
 
 
 def write_zarr(
@@ -142,14 +154,16 @@ def _store_netcdf(
     lazy = any(variable.chunks for variable in dataset.variables.values())
     shared = lazy and active_client() is not None
     unlimited = set(dataset.encoding.get("unlimited_dims") or ()) & set(dataset.dims)
-    store = xr.backends.NetCDF4DataStore.open(os.fspath(draft), "w", autoclose=shared)
+    store = xr.backends.NetCDF4DataStore.open(
+        os.fspath(draft), "w", lock=NETCDF4_PYTHON_LOCK, autoclose=shared
+    )
     with contextlib.closing(store):
         writer = Writer()
         with _explained(path):
             dataset.dump_to_store(store, writer=writer, encoding=encoding, unlimited_dims=unlimited)
         if shared:
             store.close()
-        writer.finish(progress)
+        writer.finish(progress, Turn(draft.with_name("writing")) if shared else None)
 
 
 @contextlib.contextmanager
