@@ -1,0 +1,90 @@
+"""Simulate an instrument: blur the data, and add noise."""
+
+from typing import Any
+
+import xarray as xr
+
+from xspectral.analysis.convolve import Edge, convolve
+from xspectral.chunked.recipes import Recipe
+from xspectral.errors import SpectralError
+from xspectral.grid.grid import Periodic
+from xspectral.grid.reading import Dims, read_grid
+from xspectral.models import parameters
+from xspectral.models.base import Model
+from xspectral.models.beams import Beam
+from xspectral.models.binding import as_model
+from xspectral.models.noise import Nugget
+from xspectral.synthesis.amplitudes import Seed
+from xspectral.synthesis.drawing import Drawing
+from xspectral.synthesis.labelling import labelled
+from xspectral.synthesis.planning.plan import plan
+
+
+def observe(
+    data: xr.DataArray,
+    dim: Dims = None,
+    *,
+    beam: Beam | None = None,
+    noise: Any = None,
+    size: int | None = None,
+    seed: Seed = None,
+    edge: Edge = "truncate",
+    periodic: Periodic = None,
+) -> xr.DataArray:
+    """The data as an instrument would record it: ``beam * data + noise``. Gaps stay gaps.
+
+    The noise does not depend on the chunks, and is independent of a `sample` with the same seed.
+
+    Parameters
+    ----------
+    dim
+        The dimensions of the beam and of the noise. By default each takes those that suit it.
+    beam, edge, periodic
+        As for `convolve`.
+    noise
+        A model, or a variance at each point such as ``"0.04 K2"``.
+    size
+        The number of members, each with noise of its own, along a new dimension ``realization``.
+    seed
+        None draws a fresh seed, which the result records.
+
+    Returns
+    -------
+    DataArray
+        With the data's coordinates and units.
+
+    Examples
+    --------
+    >>> flat = xr.DataArray(np.ones((200, 200)), dims=("y", "x"), attrs={"units": "K"})
+    >>> seen = flat.spectral.observe(beam=xs.GaussianBeam(fwhm=3), noise="0.04 K2", seed=1)
+    >>> round(float(seen.mean()), 2), round(float(seen.std()), 2)
+    (1.0, 0.2)
+    """
+    if noise is None and (beam is None or size is not None):
+        raise SpectralError(
+            "observe() needs noise=, or at least a beam= and no size=: there is nothing to do, "
+            "or nothing in which members could differ."
+        )
+    grid = read_grid(data, dim).with_periodic(periodic)
+    closed = {axis.name: axis.periodic for axis in grid}
+    seen, record = data, {}
+    if beam is not None:
+        own = beam._place(grid, take_all=dim is not None).dims if isinstance(beam, Beam) else None
+        seen = convolve(data, beam, own, edge=edge, periodic={d: closed[d] for d in own or ()})
+        record = {"beam": seen.attrs["xspectral_beam"]}
+    if noise is None:
+        return seen
+    model = _noise_model(noise)._place(grid, take_all=dim is not None)
+    flags = {name: closed[name] for name in model._dims}
+    drawing = Drawing.prepare(seen, model, size=size, seed=seed, periodic=flags)
+    recipe = Recipe(plan, drawing.kernel, drawing.request)
+    drawn = drawing.finish(recipe, drawing.noise.split("observation"))
+    record |= {"noise": model, "seed": drawing.noise.seed}
+    record["covariance_error"] = drawn.attrs["xspectral_covariance_error"]
+    return labelled(xr.DataArray(drawn.variable + seen.variable), data, record, anomaly=False)
+
+
+def _noise_model(noise: Any) -> Model:
+    if isinstance(noise, Model | type) or hasattr(noise, "model"):
+        return as_model(noise)
+    return Nugget(parameters.variance(noise, "noise"))

@@ -1,0 +1,81 @@
+"""Smooth and filter dask arrays whose slices do not fit in a chunk."""
+
+import functools
+import itertools
+from typing import Any
+
+import numpy as np
+
+from xspectral.chunked import fourier
+from xspectral.chunked.sizing import LazyArray, fitted_chunks, regular
+from xspectral.numerics.band_pass import Gain
+from xspectral.numerics.convolution import Stencil
+from xspectral.numerics.ring_convolution import RingBlur
+from xspectral.numerics.threads import limit_threads
+
+# A task holds about this many copies of its block.
+_GROWTH = 4
+_BOUNDARIES = {"constant": 0, "symmetric": "reflect", "wrap": "periodic"}
+
+
+def smoothed(array: LazyArray, step: Stencil | RingBlur) -> LazyArray:
+    """Each chunk borrows a halo from its neighbours, so nothing is shuffled."""
+    return _by_halo(array, step) if isinstance(step, Stencil) else _by_rows(array, step)
+
+
+def with_gain(array: LazyArray, gain: Gain, along: dict[int, bool]) -> LazyArray:
+    """As `numerics.band_pass.with_gain`, through the distributed transform."""
+    import dask.array
+
+    crop, axes = tuple(map(slice, array.shape)), list(along)
+    for axis in (axis for axis, periodic in along.items() if not periodic):
+        array = np.concatenate([array, np.flip(array, axis)], axis)
+    spectrum, cycles = fourier.rfftn(array, axes=axes), []
+    for axis in axes:
+        modes = dask.array.arange(spectrum.shape[axis], chunks=(spectrum.chunks[axis],))
+        f = np.minimum(modes, array.shape[axis] - modes) / array.shape[axis]
+        cycles.append(f[(slice(None),) + (None,) * (-1 - axis)])
+    lengths = [array.shape[axis] for axis in axes]
+    return fourier.irfftn(spectrum * gain(cycles), lengths, axes=axes)[crop]
+
+
+def _by_halo(array: LazyArray, stencil: Stencil) -> LazyArray:
+    halo = {axis % array.ndim: cells for axis, cells in stencil.halo.items()}
+    item = _GROWTH * array.dtype.itemsize
+    chunks = fitted_chunks(array.chunks, {}, item)
+    least = {a: _at_least(chunks[a], 2 * cells) for a, cells in halo.items()}
+    array = array.rechunk(fitted_chunks(chunks, least, item))
+    split = {axis: cells for axis, cells in halo.items() if array.numblocks[axis] > 1}
+    rules = {axis: _BOUNDARIES[stencil.beyond[axis - array.ndim]] for axis in split}
+    task = functools.partial(_call, stencil)
+    return array.map_overlap(task, depth=split, boundary=rules, meta=array._meta)
+
+
+def _at_least(sizes: tuple[int, ...], least: int) -> tuple[int, ...]:
+    """These chunks, or else even ones of which none is shorter than `least`."""
+    if min(sizes) >= least:
+        return sizes
+    count = max(sum(sizes) // max(least, *sizes), 1)
+    return tuple(np.diff(np.arange(count + 1) * sum(sizes) // count).tolist())
+
+
+def _by_rows(array: LazyArray, blur: RingBlur) -> LazyArray:
+    rows, columns = array.ndim - 2, array.ndim - 1
+    item = _GROWTH * array.dtype.itemsize
+    whole: dict[int, tuple[int, ...]] = {columns: (blur.columns,)}
+    chunks = fitted_chunks(array.chunks, whole, item)
+    middle = len(blur.latitudes) // 2
+    band = blur.needed(slice(middle, middle + 1))
+    whole[rows] = regular(array.shape[rows], max(*chunks[rows], band.stop - band.start))
+    array, parts = array.rechunk(fitted_chunks(chunks, whole, item)), []
+    for start, stop in itertools.pairwise(itertools.accumulate(whole[rows], initial=0)):
+        sources = array[..., blur.needed(slice(start, stop)), :].rechunk({rows: -1}, method="tasks")
+        task = functools.partial(_call, blur, rows=slice(start, stop))
+        shape = (*sources.chunks[:rows], (stop - start,), sources.chunks[columns])
+        parts.append(sources.map_blocks(task, chunks=shape, meta=array._meta))
+    return np.concatenate(parts, rows)
+
+
+def _call(step: Stencil | RingBlur, block: np.ndarray, **options: Any) -> np.ndarray:
+    with limit_threads():
+        return step(block, **options)
