@@ -1,0 +1,173 @@
+"""The posterior mean of a signal on its grid, from observations with any gaps."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xspectral.errors import SpectralError
+from xspectral.inference.nearness import Nearness
+from xspectral.inference.tabulation import Tabulation, tabulated
+from xspectral.models.kernels.base import Kernel
+from xspectral.models.kernels.composite import KernelSum
+from xspectral.models.kernels.fractional import intrinsic
+from xspectral.models.kernels.sphere import cosine_of
+from xspectral.models.observed import Observation
+from xspectral.numerics import conjugate_gradients
+from xspectral.numerics.block_circulant import BlockCirculant, GridCovariance
+from xspectral.numerics.conjugate_gradients import Operator, Solution
+from xspectral.numerics.neighbourhoods import levels_of
+from xspectral.numerics.screening import Screening
+
+#: The noise, as a fraction of the variance, that is assumed where there is no inverse without it.
+SINGULAR_NOISE = 1e-8
+
+# Least eigenvalues, as fractions of the variance: of a singular matrix, and of a difficult one.
+_SINGULAR, _DIFFICULT = 1e-13, 1e-6
+_PATCH = 256
+# Larger neighbourhoods for a difficult matrix take at most this many times 500 bytes.
+_MOST_EFFORT = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class Kriging:
+    """`observed` is the covariance K of the data, and `cross` that of the signal with the data.
+
+    `floor` estimates K's least eigenvalue, and `jitter` is added to its diagonal.
+    """
+
+    observation: Observation
+    observed: GridCovariance
+    cross: GridCovariance
+    nearness: Nearness
+    variance: float
+    floor: float
+    jitter: float
+    singular: bool
+    #: K⁻¹ for complete data, where every axis is periodic.
+    inverse: BlockCirculant | None
+
+    @classmethod
+    def of(cls, observation: Observation) -> Kriging:
+        signal, cross, total, noise = observation
+        total = total if noise is None else KernelSum(signal.grid, (total, noise))
+        observed, shape = tabulated(total), signal.grid.shape
+        patches = observed.entries(_patches(shape))
+        variance = float(patches[0].diagonal().max())
+        if not variance > 0:
+            raise SpectralError("The model has no variance, so it explains no data. Give it one.")
+        floors = np.linalg.eigvalsh(patches)[:, 0]
+        # A Brownian field has no variance at its first point, which is no sign of smoothness.
+        singular = bool(floors[0] < _SINGULAR * variance) and not intrinsic(total)
+        # A product by FFT is only good to the rounding of the largest eigenvalue.
+        largest = np.abs(observed.times(np.ones((1, *shape)))).max()
+        jitter = max((SINGULAR_NOISE if singular else _SINGULAR) * variance, 1e-15 * largest)
+        closed = all(axis.periodic for axis in signal.grid) and not total.on_sphere
+        return cls(
+            observation,
+            observed,
+            observed if cross == total else tabulated(cross),
+            Nearness.of(signal),
+            variance,
+            max(float(floors.min()), 0) + jitter,
+            jitter,
+            singular,
+            _inverse(total, jitter) if closed else None,
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.observed.shape
+
+    @property
+    def difficult(self) -> bool:
+        return self.floor < _DIFFICULT * self.variance
+
+    def with_single_poles(self, fields: np.ndarray) -> np.ndarray:
+        """A pole's row is one point, so the mean of its values is one observation. In place."""
+        grid = self.observation.signal.grid
+        if not grid.spherical:
+            return fields
+        rows, columns = ([a.kind for a in grid].index(k) for k in ("latitude", "longitude"))
+        for pole in np.flatnonzero(cosine_of(grid.axes[rows].positions) == 0):
+            index = np.zeros((len(grid), 1, 2), int)
+            index[rows], index[columns, 0, 1] = pole, grid.shape[columns] // 2
+            points = np.asarray(np.ravel_multi_index(tuple(index), grid.shape))
+            pair = self.observed.entries(points)[0]
+            if math.isclose(pair[0, 0], pair[0, 1], rel_tol=1e-12):
+                ring = np.moveaxis(fields, (1 + rows, 1 + columns), (0, 1))[pole]
+                with np.errstate(invalid="ignore"):
+                    ring[0] = np.nansum(ring, 0) / np.isfinite(ring).sum(0)
+                ring[1:] = np.nan
+        return fields
+
+
+class KrigingAt:
+    """Kriging from one set of observed `points`, numbered in C order."""
+
+    def __init__(self, kriging: Kriging, points: np.ndarray) -> None:
+        self._kriging, self._points = kriging, points
+        complete = len(points) == math.prod(kriging.shape)
+        self._inverse = kriging.inverse if complete else None
+        self._preconditioner = None if self._inverse else self._screening()
+
+    def solve(self, values: np.ndarray, *, free_mean: bool, tol: float, most: int) -> Solution:
+        """The weights K⁻¹ (values - mean) for each row."""
+        means = values.mean(1) if free_mean else np.zeros(len(values))
+        values = values - means[:, None]
+        if self._inverse:  # a constant is an eigenvector, so the plain mean is the best one
+            weights = self._inverse(self._spread(values)).reshape(values.shape)
+            return Solution(weights, means, np.zeros(len(values), int), np.zeros(len(values)))
+        assert self._preconditioner
+        found = conjugate_gradients.solve(
+            lambda weights: self._times(weights) + self._kriging.jitter * weights,
+            self._preconditioner,
+            values,
+            free_mean=free_mean,
+            tol=tol,
+            most=most,
+        )
+        return found._replace(means=found.means + means)
+
+    def signal(self, solution: Solution) -> np.ndarray:
+        """The prediction at every point of the grid, as rows."""
+        fields = self._kriging.cross.times(self._spread(solution.weights))
+        return fields.reshape(len(fields), -1) + solution.means[:, None]
+
+    def misfit(self, values: np.ndarray, solution: Solution) -> float:
+        """The most that the jitter and rounding had to explain, as a fraction of the spread."""
+        anomalies = values - solution.means[:, None]
+        spread = np.maximum(values.std(1), math.sqrt(self._kriging.variance))
+        return float((np.abs(anomalies - self._times(solution.weights)).max(1) / spread).max())
+
+    def _spread(self, vectors: np.ndarray) -> np.ndarray:
+        fields = np.zeros((len(vectors), *self._kriging.shape))
+        fields.reshape(len(vectors), -1)[:, self._points] = vectors
+        return fields
+
+    def _times(self, weights: np.ndarray) -> np.ndarray:
+        fields = self._kriging.observed.times(self._spread(weights))
+        return fields.reshape(len(fields), -1).take(self._points, axis=1)
+
+    def _screening(self) -> Operator:
+        kriging, points = self._kriging, self._points
+        wanted = 3 if kriging.floor < 10 * SINGULAR_NOISE * kriging.variance else 1
+        effort = int(np.clip(_MOST_EFFORT // len(points), 1, wanted))
+        levels = levels_of(kriging.nearness.places(points), effort)
+        return Screening.of(levels, lambda i: kriging.observed.entries(points[i]), kriging.jitter)
+
+
+def _patches(shape: tuple[int, ...]) -> np.ndarray:
+    """The points of three small boxes: in the middle of the grid and at opposite corners."""
+    side = round(_PATCH ** (1 / max(sum(size > 1 for size in shape), 1)))
+    sides = np.minimum(shape, side)
+    box = np.indices(tuple(sides)).reshape(len(shape), 1, -1)
+    corners = np.outer(shape - sides, [0.5, 0, 1]).astype(int)
+    return np.ravel_multi_index(tuple(box + corners[..., None]), shape)
+
+
+def _inverse(kernel: Kernel, jitter: float) -> BlockCirculant:
+    product = Tabulation.of([kernel], kernel.grid).factor(kernel).product
+    return product.with_spectrum(1 / (product.spectrum.clip(0) + jitter))

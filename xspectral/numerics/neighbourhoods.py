@@ -1,0 +1,112 @@
+"""Order scattered points from coarse to fine, in small groups, each with its earlier neighbours."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from xspectral.numerics.threads import blocks, in_parallel
+
+#: Up to this many points are one group.
+COARSEST = 600
+
+_GROUP = 24
+# Neighbours of a group. Holes matter most on the coarser levels, which have few groups to pay for.
+_FINEST, _COARSER = 72, 120
+# If more of a level goes on to the next, its groups are too spread out for their neighbours.
+_MOST_KEPT = 0.42
+
+
+class Level(NamedTuple):
+    """A row of point numbers for each group: its neighbours, and then its `own` points."""
+
+    points: np.ndarray
+    own: int
+
+
+def levels_of(places: np.ndarray, effort: int = 1) -> Iterator[Level]:
+    """From fine to coarse, for rows of coordinates about one apart. `effort` scales the groups."""
+    points, side = np.arange(len(places)), 1.0
+    size, count = _GROUP * effort, _FINEST * effort
+    while len(points) > COARSEST * effort**2:
+        side *= np.sqrt(2)
+        kept = _one_to_a_box(places[points], side)
+        if kept.mean() > _MOST_KEPT:
+            continue
+        fine = points[~kept]
+        spare = np.linspace(0, len(fine) - 1, len(fine) % size).astype(int)
+        points = np.concatenate([points[kept], fine[spare]])
+        groups = _bisected(places, np.delete(fine, spare)[None], size)
+        neighbours = _neighbours(places, groups, points, min(count, len(points)))
+        yield Level(np.hstack([neighbours, groups]), size)
+        count = _COARSER * effort
+    yield Level(points[None], len(points))
+
+
+def _one_to_a_box(places: np.ndarray, side: float) -> np.ndarray:
+    """Whether each point is the most central in its box. So islands and coasts come early."""
+    boxes, within = np.divmod((places - places.min(0) + 0.25) / side, 1)
+    order = np.lexsort((((within - 0.5) ** 2).sum(1).round(9), *boxes.T))
+    kept = np.ones(len(places), bool)
+    kept[order[1:]] = np.diff(boxes[order], axis=0).any(1)
+    return kept
+
+
+def _bisected(places: np.ndarray, sets: np.ndarray, size: int) -> np.ndarray:
+    """Halve each row of points across its widest extent, over and over, down to rows of `size`."""
+    result, axes = np.empty((sets.size // size, size), int), np.ascontiguousarray(places.T)
+    # Sets of one length are cut together. At any depth there are at most two lengths.
+    pending = [[sets, np.arange(0, len(result), sets.shape[1] // size)]]
+    while pending:
+        halves = defaultdict(list)
+        for members, starts in pending:
+            if (count := members.shape[1] // size) == 1:
+                result[starts] = members
+                continue
+            widest = np.argmax([np.ptp(axis[members], axis=1) for axis in axes], axis=0)
+            order = axes[widest[:, None], members].argsort(1, kind="stable")
+            first, second = np.hsplit(np.take_along_axis(members, order, 1), [count // 2 * size])
+            halves[first.shape[1]].append((first, starts))
+            halves[second.shape[1]].append((second, starts + count // 2))
+        pending = [list(map(np.concatenate, zip(*h, strict=True))) for h in halves.values()]
+    return result
+
+
+def _neighbours(
+    places: np.ndarray, groups: np.ndarray, coarser: np.ndarray, count: int
+) -> np.ndarray:
+    """For each group, the nearest points among the coarser ones and those of earlier groups."""
+    result, size = np.empty((len(groups), count), int), groups.shape[1]
+    coarse_tree, own_tree = (
+        scipy.spatial.KDTree(places[points], balanced_tree=False, compact_nodes=False)
+        for points in (coarser, groups.ravel())
+    )
+    ranks = range(1, 2 + count // 6)
+
+    def fill(few: slice) -> None:
+        # Each point looks for itself: a group may lie on both sides of a hole.
+        members = places[groups[few]]
+        far, above = coarse_tree.query(members, ranks)
+        near, beside = own_tree.query(members, ranks)
+        near[beside // size >= np.arange(few.start, few.stop)[:, None, None]] = np.inf
+        # Distances count in the local spacing, or crowded parts would take every place.
+        spacing = np.maximum(far[..., :6].max(2, keepdims=True), 1e-9)
+        distances = (np.concatenate([far, near], 2) / spacing).reshape(len(far), -1)
+        candidates = np.concatenate([coarser[above], groups.ravel()[beside]], 2)
+        result[few] = _nearest(candidates.reshape(len(far), -1), distances, coarser[:count])
+
+    in_parallel(fill, blocks(len(groups), size, 2**12))
+    return result
+
+
+def _nearest(candidates: np.ndarray, distances: np.ndarray, reserve: np.ndarray) -> np.ndarray:
+    """As many distinct candidates of each row as there are in `reserve`, which fills any lack."""
+    candidates = np.hstack([candidates, np.tile(reserve, (len(candidates), 1))])
+    distances = np.pad(distances, ((0, 0), (0, len(reserve))), constant_values=1e30)
+    # Positive floats sort as their bits do, so one sort of integers orders by point and distance.
+    keys = np.sort(candidates << 32 | distances.astype(np.float32).view(np.int32), axis=1)
+    points, ranks = keys >> 32, keys & 0x7FFFFFFF
+    ranks[:, 1:][np.diff(points) == 0] = 0x7FFFFFFF
+    return np.sort(ranks << 32 | points, axis=1)[:, : len(reserve)] & 0xFFFFFFFF
