@@ -50,6 +50,6 @@ for (gaps, mask), (picture, *histograms) in zip(masks.items(), panels, strict=Tr
             panel.hist(values, edges, color=colour, alpha=0.75, label=method)
         panel.axvline(truth, color="black", linewidth=1, label="truth")
         panel.set(xlabel=name, ylabel="replicates", title=f"95% intervals cover {covered:.0%}")
-panels[0, 2].legend(frameon=False)
+panels[0, 2].legend(frameon=False, loc="upper center")
 folder.mkdir(parents=True, exist_ok=True)
 figure.savefig(folder / "fit_coverage.png", dpi=130)

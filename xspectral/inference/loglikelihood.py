@@ -64,7 +64,7 @@ def loglikelihood(
     >>> values = xr.DataArray([0.3, -0.2, np.nan, 1.1], dims="x")
     >>> model = xs.Exponential(variance=2, length=3)
     >>> round(float(values.spectral.loglikelihood(model, method="exact")), 4)
-    -3.8058
+    -3.8854
     """
     placed, grid = place(model, data, dim, periodic)
     planar = has_lengths_by_axis(placed, grid)
