@@ -19,7 +19,7 @@ from xspectral.models.binding import bind, place
 from xspectral.models.multivariate import Multivariate
 from xspectral.numerics.detrending import working_dtype
 from xspectral.numerics.modes import Spectra, sum_and_difference_modes
-from xspectral.synthesis.joint import Coupling, _lags
+from xspectral.synthesis.joint import Coupling, lags_in_cells
 from xspectral.synthesis.labelling import on_template
 
 
@@ -110,7 +110,7 @@ def _spectra(model: Multivariate, pair: tuple[xr.DataArray, ...], grid: Grid) ->
     """The model's own, where the cross spectrum is right only in its phase."""
     placed = [place(model.models[str(array.name)], array, grid.dims)[0] for array in pair]
     kernels = [bind(one, grid, unit_of(array)) for one, array in zip(placed, pair, strict=True)]
-    coupling = Coupling(model, grid.steps, _lags(model, kernels[0].grid), grid.shape)
+    coupling = Coupling(model, grid.steps, lags_in_cells(model, kernels[0].grid), grid.shape)
     frequencies = [np.fft.fftfreq(axis.size, axis.step) for axis in grid]
     first, second = (kernel.folded(frequencies) / grid.cell for kernel in kernels)
     half = np.zeros((grid.shape[-1] // 2 + 1, *grid.shape[:-1]))

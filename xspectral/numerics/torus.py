@@ -97,29 +97,32 @@ def wrapped_along(
     values: np.ndarray, axis: int, size: int, lags: np.ndarray, even: bool
 ) -> np.ndarray:
     """One axis of a `LagTable`'s values, summed over its images and taken at `lags`."""
-    if even:
-        index = np.minimum(lags % size, -lags % size)
-        return _take_or_zero(_wrap_even(values, axis, size), index, axis)
-    return _take_or_zero(_wrap(values, axis, size), (lags + values.shape[axis] // 2) % size, axis)
+    wrapped = _wrap(values, axis, size)
+    if not even:
+        return _take_or_zero(wrapped, (lags + values.shape[axis] // 2) % size, axis)
+    result = _take_or_zero(wrapped, lags % size, axis) + _take_or_zero(wrapped, -lags % size, axis)
+    # Lag 0 is its own mirror image, and has just been counted twice.
+    np.moveaxis(result, axis, 0)[lags % size == 0] -= np.moveaxis(values, axis, 0)[0]
+    return result
 
 
 def _wrap_even(values: np.ndarray, axis: int, size: int) -> np.ndarray:
     """Sum the images of an even sequence given from lag 0. Zeros at the end may be left off."""
     if 2 * (values.shape[axis] - 1) < size:
         return values
-    forward = _padded(_wrap(values, axis, size), axis, size)
-    index = np.arange(size // 2 + 1)
-    result = forward.take(-index % size, axis)
-    result += _part(forward, axis, slice(len(index)))
-    _part(result, axis, slice(1))[...] -= _part(values, axis, slice(1))  # lag 0 is not two lags
-    return result
+    forward, half = np.moveaxis(_wrap(values, axis, size), axis, 0), size // 2
+    result = forward[: half + 1].copy(order="K")
+    result[size - len(forward) + 1 :] += forward[: size - half - 1 : -1]
+    result[0] += forward[0] - np.moveaxis(values, axis, 0)[0]
+    return np.moveaxis(result, 0, axis)
 
 
 def even_transform(values: np.ndarray, axis: int, size: int) -> np.ndarray:
     """The non-negative frequencies of an even sequence given from lag 0, wrapped around `size`."""
     half = _wrap_even(values, axis, size)
     if size % 2 == 0:
-        return scipy.fft.dct(half, 1, size // 2 + 1, axis, workers=thread_count())
+        own = half is not values
+        return scipy.fft.dct(half, 1, size // 2 + 1, axis, overwrite_x=own, workers=thread_count())
     whole = unfold(_padded(half, axis, size // 2 + 1), axis, size)
     return scipy.fft.rfft(whole, axis=axis, workers=thread_count()).real
 

@@ -90,7 +90,7 @@ def plan_jointly(
             f"The variables of a Multivariate must share their dimensions, but have "
             f"{[kernel.grid.dims for kernel in kernels]}. Name the common ones with dim=."
         )
-    coupling = Coupling(model, grid.steps, _lags(model, grid))
+    coupling = Coupling(model, grid.steps, lags_in_cells(model, grid))
     alike = len(set(map(_shape_of, model.models.values()))) == 1
     flat = not any(kernel.on_sphere for kernel in kernels) and all(a.regular for a in grid)
     if coupling.constant and alike:
@@ -112,7 +112,8 @@ def _shape_of(model: Model) -> Model:
     return replace(model, variance=None) if varies else model  # type: ignore[call-arg]
 
 
-def _lags(model: Multivariate, grid: Grid) -> tuple[tuple[float, ...], ...]:
+def lags_in_cells(model: Multivariate, grid: Grid) -> tuple[tuple[float, ...], ...]:
+    """Each variable's lag along each axis."""
     lags = model._by_variable("lag")
     if len(grid) > 1 and any(model._by_variable("phase")):
         raise SpectralError(f"phase= is for one dimension, not {grid.dims}. Give a lag instead.")

@@ -110,7 +110,8 @@ class Circulant(Sampler):
         for column in {0, self.torus[-1] / 2}:
             if column % 1 == 0 and which.start <= column < which.stop:
                 _make_hermitian(modes[:, int(column) - which.start])
-        for axis, points in enumerate(self.shape[:-1], start=2):
+        # Contiguous axes go first, so that the slower strided ones see cropped data.
+        for axis, points in reversed(list(enumerate(self.shape[:-1], start=2))):
             modes = scipy.fft.ifft(modes, axis=axis, norm="forward", overwrite_x=True)
             modes = modes[(slice(None),) * axis + (slice(points),)]
         return modes

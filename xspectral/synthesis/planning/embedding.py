@@ -19,7 +19,9 @@ from xspectral.synthesis.planning.request import Request
 # range is short, and the limit on what is kept otherwise is the larger one.
 _KEPT = 2**24
 _MOST_KEPT = 2**29
+# The error is measured at this many lags where a bound covers the others, and at more where not.
 _CHECKED_LAGS = 2**13
+_MEASURED_LAGS = 2**20
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ def _wrapped(padding: Padding, torus: tuple[int, ...], cut_off: int | None) -> _
             "range on a coarser grid and add the short range on this one."
         )
     table = padding.table(torus, cut_off)
-    checked = _checked_lags(padding)
+    checked = _checked_lags(padding, _CHECKED_LAGS)
     error = np.abs(table.wrapped(torus, checked) - _target(padding, torus, checked)).max()
     error = max(error, _largest_wrapping(padding, table, torus)) + _lost_images(padding, torus)
     if on_demand:
@@ -105,7 +107,7 @@ def _measured(padding: Padding, torus: tuple[int, ...], eigenvalues: np.ndarray)
     """The embedding with these eigenvalues, and its error found by transforming them back."""
     if all(axis.periodic for axis in padding.grid):
         return _Trial(torus, eigenvalues, 0.0)  # there the folded density is the model
-    checked = _checked_lags(padding)
+    checked = _checked_lags(padding, _MEASURED_LAGS)
     values = eigenvalues
     for axis, (size, lags) in enumerate(zip(torus[:-1], checked, strict=False), start=1):
         whole = unfold(values, axis, size) if padding.kernel.even else values
@@ -140,13 +142,14 @@ def _folded(kernel: Kernel, torus: tuple[int, ...]) -> np.ndarray:
     return np.ascontiguousarray(values)
 
 
-def _checked_lags(padding: Padding) -> list[np.ndarray]:
+def _checked_lags(padding: Padding, most: int) -> list[np.ndarray]:
     """All lags of a small grid; of a large one the nearest, the farthest and some between."""
-    count = max(round(_CHECKED_LAGS ** (1 / len(padding.grid))), 12) // 3
+    count = max(round(most ** (1 / len(padding.grid))), 12) // 3
+    count = most if math.prod(padding.grid.shape) <= most else count
     chosen = []
     for axis in padding.grid:
         near = np.arange(min(count, axis.size))
-        spread = np.linspace(0, axis.size - 1, count).astype(int)
+        spread = np.linspace(0, axis.size - 1, len(near)).astype(int)
         lags = np.unique(np.concatenate([near, spread, axis.size - 1 - near]))
         chosen.append(lags if padding.kernel.even else np.union1d(lags, -lags))
     return chosen
