@@ -195,6 +195,7 @@ def test_one_long_axis_stays_in_small_chunks():
         with dask.config.set({"array.chunk-size": 20_000}):
             lazy = operation(data.chunk(x=1000).spectral)
         assert max(lazy.chunks[0]) * 8 <= 20_000
+        assert set(lazy.chunks[0][:-1]) == {max(lazy.chunks[0])}
         xr.testing.assert_allclose(lazy, operation(data.spectral))
 
 

@@ -308,6 +308,17 @@ def test_a_gaussian_model_with_no_noise_still_interpolates():
     assert abs(member - truth).max() < 0.01
 
 
+def test_a_slow_solve_starts_again_with_a_denser_preconditioner():
+    model, blank = xs.Observed(xs.Gaussian(length=5), noise=1e-7), field(y=50, x=50)
+    data = blank.spectral.sample(model, seed=1, tol=1e-10).where(blank.notnull())
+    result = data.spectral.reconstruct(model, mean=0)
+    assert 80 < result.xspectral_iterations < 85
+    y, x = np.nonzero(blank.notnull().values)
+    signal = np.exp(-((y[:, None] - y) ** 2 + (x[:, None] - x) ** 2) / 50)
+    expected = signal @ np.linalg.solve(signal + 1e-7 * np.eye(len(y)), data.values[y, x])
+    np.testing.assert_allclose(result.values[y, x], expected, atol=1e-6)
+
+
 def test_a_slice_too_large_for_a_task_is_refused():
     with (
         dask.config.set({"array.chunk-size": 100}),

@@ -35,4 +35,7 @@ def on_lattice(
         (result,) = map_slices(kernel, [values], grid.dims, outputs, growth=growth)
     else:
         (result,) = map_arrays(functools.partial(in_pieces, dtype), [values], grid.dims, outputs)
-    return from_lattice(result, grid).transpose(*data.dims)
+    result = from_lattice(result, grid).transpose(*data.dims)
+    if result.chunks is not None:  # halos and mirrors leave uneven chunks, which Zarr refuses
+        result = result.chunk({dim: max(result.chunksizes[dim]) for dim in grid.dims})
+    return result

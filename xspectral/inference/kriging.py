@@ -17,7 +17,7 @@ from xspectral.models.kernels.sphere import cosine_of
 from xspectral.models.observed import Observation
 from xspectral.numerics import conjugate_gradients
 from xspectral.numerics.block_circulant import BlockCirculant, GridCovariance
-from xspectral.numerics.conjugate_gradients import Operator, Solution
+from xspectral.numerics.conjugate_gradients import Solution
 from xspectral.numerics.neighbourhoods import levels_of
 from xspectral.numerics.screening import Screening
 
@@ -27,7 +27,9 @@ SINGULAR_NOISE = 1e-8
 # Least eigenvalues, as fractions of the variance: of a singular matrix, and of a difficult one.
 _SINGULAR, _DIFFICULT = 1e-13, 1e-6
 _PATCH = 256
-# Larger neighbourhoods for a difficult matrix take at most this many times 500 bytes.
+# After so many iterations the solver starts again, with neighbourhoods so many times as large.
+_PATIENCE, _STRONGEST = 80, 3
+# Those take 500 bytes a point for each step of effort, and at most this many times that in all.
 _MOST_EFFORT = 2**19
 
 
@@ -111,7 +113,7 @@ class KrigingAt:
         self._kriging, self._points = kriging, points
         complete = len(points) == math.prod(kriging.shape)
         self._inverse = kriging.inverse if complete else None
-        self._preconditioner = None if self._inverse else self._screening()
+        self._screenings: dict[int, Screening] = {}
 
     def solve(self, values: np.ndarray, *, free_mean: bool, tol: float, most: int) -> Solution:
         """The weights K⁻¹ (values - mean) for each row."""
@@ -120,15 +122,17 @@ class KrigingAt:
         if self._inverse:  # a constant is an eigenvector, so the plain mean is the best one
             weights = self._inverse(self._spread(values)).reshape(values.shape)
             return Solution(weights, means, np.zeros(len(values), int), np.zeros(len(values)))
-        assert self._preconditioner
-        found = conjugate_gradients.solve(
-            lambda weights: self._times(weights) + self._kriging.jitter * weights,
-            self._preconditioner,
-            values,
-            free_mean=free_mean,
-            tol=tol,
-            most=most,
-        )
+        stronger = min(_MOST_EFFORT // len(self._points), _STRONGEST)
+        if self._kriging.singular or stronger < 2 or most <= 2 * _PATIENCE:
+            effort = max(stronger, 1) if self._kriging.singular else 1
+            found = self._iterate(values, effort, free_mean, tol, most)
+        else:
+            found = self._iterate(values, 1, free_mean, tol, _PATIENCE)
+            if (slow := found.residuals > tol).any():
+                again = self._iterate(values[slow], stronger, free_mean, tol, most - _PATIENCE)
+                for whole, part in zip(found, again, strict=True):
+                    whole[slow] = part
+                found.iterations[slow] += _PATIENCE
         return found._replace(means=found.means + means)
 
     def signal(self, solution: Solution) -> np.ndarray:
@@ -151,12 +155,23 @@ class KrigingAt:
         fields = self._kriging.observed.times(self._spread(weights))
         return fields.reshape(len(fields), -1).take(self._points, axis=1)
 
-    def _screening(self) -> Operator:
+    def _iterate(
+        self, values: np.ndarray, effort: int, free_mean: bool, tol: float, most: int
+    ) -> Solution:
         kriging, points = self._kriging, self._points
-        wanted = 3 if kriging.floor < 10 * SINGULAR_NOISE * kriging.variance else 1
-        effort = int(np.clip(_MOST_EFFORT // len(points), 1, wanted))
-        levels = levels_of(kriging.nearness.places(points), effort)
-        return Screening.of(levels, lambda i: kriging.observed.entries(points[i]), kriging.jitter)
+        if effort not in self._screenings:
+            levels = levels_of(kriging.nearness.places(points), effort)
+            self._screenings[effort] = Screening.of(
+                levels, lambda rows: kriging.observed.entries(points[rows]), kriging.jitter
+            )
+        return conjugate_gradients.solve(
+            lambda weights: self._times(weights) + kriging.jitter * weights,
+            self._screenings[effort],
+            values,
+            free_mean=free_mean,
+            tol=tol,
+            most=most,
+        )
 
 
 def _patches(shape: tuple[int, ...]) -> np.ndarray:

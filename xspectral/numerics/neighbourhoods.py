@@ -1,5 +1,6 @@
 """Order scattered points from coarse to fine, in small groups, each with its earlier neighbours."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -30,7 +31,7 @@ def levels_of(places: np.ndarray, effort: int = 1) -> Iterator[Level]:
     """From fine to coarse, for rows of coordinates about one apart. `effort` scales the groups."""
     points, side = np.arange(len(places)), 1.0
     size, count = _GROUP * effort, _FINEST * effort
-    while len(points) > COARSEST * effort**2:
+    while len(points) > COARSEST * math.comb(effort + 1, 2):
         side *= np.sqrt(2)
         kept = _one_to_a_box(places[points], side)
         if kept.mean() > _MOST_KEPT:
