@@ -47,12 +47,13 @@ def test_info_shows_the_grid_and_how_a_sample_was_made(data, run):
     ("words", "method", "options"),
     [
         ("-d x --window tukey,0.25", "periodogram", {"dim": "x", "window": ("tukey", 0.25)}),
-        ("-d x --segment '80 km' --detrend none", "welch", {"dim": "x", "segment": 8, "detrend": None}),
+        ("-d x --segment '80 km'", "welch", {"dim": "x", "segment": 8}),
+        ("-d x --detrend none", "periodogram", {"dim": "x", "detrend": None}),
         ("-d y --method multitaper --chunks y=5", "multitaper", {"dim": "y"}),
         ("-d y,x --method radial --bins 6", "radial_spectrum", {"dim": ("y", "x"), "bins": 6}),
         ("-d y -d x --method fft", "fft", {"dim": ("y", "x")}),
     ],
-)  # fmt: skip
+)
 @pytest.mark.parametrize("output", ["out.nc", "out.zarr"])
 def test_spectrum_equals_the_accessor(data, run, words, method, options, output):
     run(f"spectrum in.nc {words} -o {output}")
@@ -103,8 +104,8 @@ def test_sample_options_reach_the_accessor(data, run):
     gappy = data.a.where(data.a > -1).drop_vars(["y", "x"])
     gappy.to_netcdf("bare.nc")
     printed = run(
-        "sample bare.nc -m 'Gaussian(length=\"9 m\")' --spacing 'y=3 m,x=3 m' --mask --mean '15 degC' "
-        "--periodic x --dtype float32 -n 2 --chunks realization=1,y=16 -o out.zarr"
+        "sample bare.nc -m 'Gaussian(length=\"9 m\")' --spacing 'y=3 m,x=3 m' --mask -n 2 "
+        "--mean '15 degC' --periodic x --dtype float32 --chunks realization=1,y=16 -o out.zarr"
     )
     options = {"mask": True, "mean": 288.15, "periodic": "x", "dtype": "float32", "size": 2}
     spaced, seed = gappy.spectral.with_spacing(y="3 m", x="3 m"), int(printed.split()[1])

@@ -93,6 +93,7 @@ def test_files_from_a_windows_editor_read_the_same(tmp_path, encoding):
     ("text", "message"),
     [
         ('{"type": "Matern",}', "not valid JSON"),
+        ('// note\n{"type": "Matern"}', "not valid JSON"),
         ('{"variables": []}', "maps names to models"),
         ('{"variables": {"a": 3}}', "holds no model"),
         ('{"xspectral_format": 2, "variables": {}}', "Upgrade"),

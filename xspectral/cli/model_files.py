@@ -36,7 +36,7 @@ def _read(source: str) -> Model | dict[str, Model]:
     path = os.path.expanduser(source)
     if os.path.exists(path):
         try:
-            return _from_text(_read_text(path))
+            return _from_text(_read_text(path), is_json=path.lower().endswith(".json"))
         except SpectralError as error:
             raise SpectralError(f"In {source!r}: {error}") from None
     if not re.search(r"[({]", source) and source.strip() not in DECLARED:
@@ -63,9 +63,9 @@ def _read_text(path: str) -> str:
         ) from None
 
 
-def _from_text(text: str) -> Model | dict[str, Model]:
+def _from_text(text: str, *, is_json: bool = False) -> Model | dict[str, Model]:
     text = text.lstrip("\ufeff").strip().removesuffix("\x1a")
-    if not text.startswith("{") or _TEXT_MAPPING.match(text):
+    if not is_json and (not text.startswith("{") or _TEXT_MAPPING.match(text)):
         return parse_model(text)
     document = read_document(text)
     if "variables" not in document:

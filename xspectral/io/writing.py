@@ -85,7 +85,8 @@ def write_netcdf(
     for attempts_left in reversed(range(_ATTEMPTS)):
         try:
             with replacing(path, overwrite=overwrite) as draft:
-                return _store_netcdf(dataset, draft, path, asked, progress)
+                _store_netcdf(dataset, draft, path, asked, progress)
+            return
         except LostWriterError:
             if not attempts_left:
                 raise
