@@ -2,12 +2,14 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 
 from xspectral.chunked import fourier
-from xspectral.chunked.sizing import LazyArray, fitted_chunks, regular
+from xspectral.chunked.sizing import LazyArray, chunk_bytes, fitted_chunks, merged, regular
 from xspectral.numerics.band_pass import Gain
 from xspectral.numerics.convolution import Stencil
 from xspectral.numerics.ring_convolution import RingBlur
@@ -24,19 +26,33 @@ def smoothed(array: LazyArray, step: Stencil | RingBlur) -> LazyArray:
 
 
 def with_gain(array: LazyArray, gain: Gain, along: dict[int, bool]) -> LazyArray:
-    """As `numerics.band_pass.with_gain`, through the distributed transform."""
+    """As `numerics.band_pass.with_gain`, axis by axis with a rechunk between."""
     import dask.array
 
-    crop, axes = tuple(map(slice, array.shape)), list(along)
-    for axis in (axis for axis, periodic in along.items() if not periodic):
+    crop, longest = tuple(map(slice, array.shape)), chunk_bytes() // (2 * array.dtype.itemsize)
+    cosines = [a for a, periodic in along.items() if not periodic and array.shape[a] <= longest]
+    waves = [axis for axis in along if axis not in cosines]
+    for axis in reversed(cosines):
+        array = _along(scipy.fft.dct, array, axis)
+    # Only the Fourier transform can split an axis, so one that is too long is mirrored for it.
+    for axis in (axis for axis in waves if not along[axis]):
         array = np.concatenate([array, np.flip(array, axis)], axis)
-    spectrum, cycles = fourier.rfftn(array, axes=axes), []
-    for axis in axes:
+    spectrum, cycles = fourier.rfftn(array, axes=waves), []
+    for axis in along:
+        period = array.shape[axis] * (2 if axis in cosines else 1)
         modes = dask.array.arange(spectrum.shape[axis], chunks=(spectrum.chunks[axis],))
-        f = np.minimum(modes, array.shape[axis] - modes) / array.shape[axis]
+        f = np.minimum(modes, period - modes) / period
         cycles.append(f[(slice(None),) + (None,) * (-1 - axis)])
-    lengths = [array.shape[axis] for axis in axes]
-    return fourier.irfftn(spectrum * gain(cycles), lengths, axes=axes)[crop]
+    array = fourier.irfftn(spectrum * gain(cycles), [array.shape[a] for a in waves], axes=waves)
+    array = array[crop]
+    for axis in cosines:
+        array = _along(scipy.fft.idct, array, axis)
+    return array
+
+
+def _along(transform: Callable[..., np.ndarray], array: LazyArray, axis: int) -> LazyArray:
+    task = functools.partial(transform, axis=axis)
+    return merged(array, [axis], 2).map_blocks(task, meta=array._meta)
 
 
 def _by_halo(array: LazyArray, stencil: Stencil) -> LazyArray:
