@@ -1,8 +1,10 @@
 """The exceptions and the warning that every layer uses."""
 
+import contextlib
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +22,25 @@ class AccuracyWarning(UserWarning):
     """A result is an approximation. The message says how far off it may be."""
 
 
+_held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Gather this thread's accuracy warnings in a list, without issuing them."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
 def warn_accuracy(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the caller's line, outside this package."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     package = str(Path(__file__).parent)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):

@@ -178,3 +178,18 @@ def test_auto_falls_back_on_cholesky_where_a_small_grid_cannot_be_embedded():
     template, model = blank(a=3, z=3, y=3, x=3), xs.Matern(length=40, nu=2.5)
     assert template.spectral.sample(model).attrs["xspectral_method"] == "cholesky"
     assert_exact(template, model)
+
+
+@pytest.mark.parametrize("method", ["embedding", "cholesky"])
+def test_the_images_of_a_heavy_tail_are_all_summed(method):
+    """Those of 1 / (1 + h² / a²) have a closed form."""
+    lag, turn = lags(blank(x=6))["x"], 2 * np.pi * 8**0.5 / 6
+    expected = turn / 2 * np.sinh(turn) / (np.cosh(turn) - np.cos(2 * np.pi * lag / 6))
+    model = xs.RationalQuadratic(length=2, alpha=1)
+    assert_exact(blank(x=6), model, expected, periodic=True, method=method)
+
+
+@pytest.mark.parametrize("periodic", [True, "x"])
+def test_images_with_no_sum_are_refused(periodic):
+    with pytest.raises(xs.SpectralError, match="periodic=False"):
+        blank(y=6, x=6).spectral.sample(xs.RationalQuadratic(1, 3, 0.4), periodic=periodic)

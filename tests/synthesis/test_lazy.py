@@ -146,3 +146,23 @@ def test_a_window_of_tiles_costs_only_that_window():
 def test_tiles_refuse_a_long_range():
     with pytest.raises(xs.SpectralError, match=r"too long for method='tiled'.*'embedding'"):
         blank(y=9, x=9).spectral.sample(xs.Exponential(length=500), method="tiled")
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        xr.date_range("2000-03-01", periods=90),
+        xr.date_range("2000-03-01", periods=90, freq="10min"),
+        xr.date_range("2000-03-01", periods=90, freq="MS"),
+        xr.date_range("1850-03-01", periods=90, freq="6h", calendar="360_day", use_cftime=True),
+        (np.arange(90) * 6.0 + 3, "hours since 1900-01-01"),
+        np.arange(90) * 0.1 + 0.075,
+    ],
+)
+def test_tiles_go_on_from_one_stretch_of_time_to_the_next(time):
+    template = blank(time=time)
+    model = xs.Exponential(length=2 * template.spectral.grid().steps[0])
+    whole = template.spectral.sample(model, seed=1, method="tiled")
+    for start in (31, 50):
+        later = template[start:].spectral.sample(model, seed=1, method="tiled")
+        np.testing.assert_allclose(later, whole[start:], atol=1e-9)

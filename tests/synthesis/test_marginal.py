@@ -4,6 +4,7 @@ import xarray as xr
 from scipy import stats
 
 import xspectral as xs
+from tests.synthesis.linear import implied
 from tests.templates import blank, chords
 from xspectral.synthesis.marginal import read_marginal
 
@@ -78,3 +79,30 @@ def test_an_unreachable_correlation_is_reported():
 def test_bad_marginals(marginal, message):
     with pytest.raises(xs.SpectralError, match=message):
         blank(x=9).spectral.sample(MODEL, marginal=marginal)
+
+
+@pytest.mark.parametrize("method", ["auto", "cholesky"])
+@pytest.mark.parametrize("periodic", [True, "x"])
+def test_periodic_images_are_summed_before_the_correction(periodic, method):
+    template, model = blank(y=3, x=4), xs.Exponential(length=1.5)
+    images, _ = implied(template, model, periodic=periodic)
+    found, _ = implied(
+        template, model, periodic=periodic, method=method, marginal=stats.lognorm(0.3)
+    )
+    np.testing.assert_allclose(
+        np.expm1(0.09 * found) / np.expm1(0.09), images / images[0, 0], atol=3e-6
+    )
+
+
+def test_a_distribution_on_listed_values_keeps_them_all():
+    law = stats.rv_discrete(values=([0, 0.5, 1], [0.3, 0.3, 0.4]))
+    values = blank(x=20_000).spectral.sample(xs.Nugget(), seed=1, marginal=law)
+    np.testing.assert_allclose(
+        np.unique(values, return_counts=True)[1] / 20_000, law.pk, atol=0.014
+    )
+
+
+@pytest.mark.parametrize("options", [{"amplitudes": "fixed"}, {"dtype": complex}])
+def test_only_a_real_gaussian_field_is_transformed(options):
+    with pytest.raises(xs.SpectralError, match="real Gaussian"):
+        blank(x=9).spectral.sample(MODEL, marginal=stats.uniform(), **options)

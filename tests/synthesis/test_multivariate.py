@@ -139,5 +139,23 @@ def test_it_needs_a_dataset_and_no_lag_on_the_sphere():
         blank(x=9).spectral.sample(xs.Multivariate(PAIR, 0.5))
     globe = xr.Dataset(coords={"lat": [0.0, 10], "lon": [0.0, 10]})
     models = dict.fromkeys("uv", xs.Exponential(length="900 km"))
-    with pytest.raises(xs.SpectralError, match="no meaning on the sphere"):
+    with pytest.raises(xs.SpectralError, match="take no lag"):
         globe.spectral.sample(xs.Multivariate(models, 0.5, {"lon": 10}))
+
+
+def test_terms_pair_up_by_their_range_and_not_as_written():
+    globe = xr.Dataset(
+        coords={"time": xr.date_range("2000", periods=3), "lat": [0.0, 9], "lon": [0.0, 9]}
+    )
+    wide = xs.Exponential(length="3000 km") * xs.Exponential(length="5 day")
+    narrow = xs.Gaussian(length="500 km") * xs.Exponential(length="1 day")
+    models = {
+        "u": wide + narrow,
+        "v": narrow + wide,
+        "w": 0 * wide,
+        "x": xs.Nugget(1e-8) + narrow + wide,
+    }
+    drawn = globe.spectral.sample(xs.Multivariate(models, 1), size=3, seed=1)
+    np.testing.assert_allclose(drawn.u, drawn.v, atol=1e-12)
+    np.testing.assert_allclose(drawn.u, drawn.x, atol=1e-3)
+    assert not drawn.w.any()

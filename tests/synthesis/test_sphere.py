@@ -21,6 +21,8 @@ GRIDS = {
     "region with an odd step": (np.linspace(-3, 5, 5), np.arange(6) * 2.2),
     "across the meridian, sorted": (np.linspace(10, 16, 4), np.array([1, 4, 7, 352, 355, 358.0])),
     "across the date line": (np.linspace(10, 16, 4), np.array([174, 177, -180, -177, -174.0])),
+    "nearly around, with a step that does not close": (np.array([0.0, 9]), np.arange(0, 355, 7.0)),
+    "nearly around, with an irrational step": (np.array([70.0]), np.arange(11) * 10 * np.pi),
     "one ring": (np.array([60.0]), np.arange(0, 360, 20.0)),
     "one meridian": (np.linspace(-80, 80, 9), np.array([10.0])),
     "uneven longitudes": (np.linspace(0, 9, 4), np.array([0, 1, 3, 8, 20.0])),
@@ -41,7 +43,8 @@ def chordal(model, template, **names):
 @pytest.mark.parametrize("name", GRIDS)
 def test_the_covariance_is_chordal(name, model):
     template = blank(lat=GRIDS[name][0], lon=GRIDS[name][1])
-    assert_exact(template, model, chordal(model, template))
+    tol = 1e-4 if "irrational" in name else 1e-6
+    assert_exact(template, model, chordal(model, template), tol=tol)
 
 
 @pytest.mark.parametrize("method", ["auto", "cholesky"])
@@ -123,3 +126,28 @@ def test_degrees_mean_the_flat_grid_with_a_periodic_longitude():
     lag = lags(template)
     expected = sum(model.covariance(lag["lat"], lag["lon"] + turn) for turn in (-360, 0, 360))
     assert_exact(template, model, expected)
+
+
+@pytest.mark.parametrize("lon", [np.arange(0.05, 359.9, 0.1).astype("f4"), np.arange(0, 360, 0.7)])
+def test_the_ends_of_a_nearly_global_grid_meet(lon):
+    template = blank(lat=[0.0, 1], lon=lon)
+    ends = template.spectral.sample(xs.Exponential(length="300 km"), size=500, seed=1)[
+        :, 0, [0, -1]
+    ]
+    expected = 2 - 2 * np.exp(-chords(template[:1, [0, -1]])[0, 1] / 300)
+    assert np.mean(np.diff(ends) ** 2) == pytest.approx(expected, rel=4 * (2 / 500) ** 0.5)
+
+
+def test_an_approximated_model_is_on_record():
+    template = blank(lat=np.linspace(40, 60, 5), lon=np.arange(5.0))
+    with pytest.warns(xs.AccuracyWarning, match="on the plane") as caught:
+        field = template.spectral.sample(xs.Exponential(length={"lat": "90 km", "lon": "200 km"}))
+    assert field.xspectral_approximation == str(caught[0].message)
+
+
+def test_a_brownian_path_of_fields_on_the_sphere():
+    space, t = blank(lat=[0.0, 40], lon=np.arange(0, 360, 90.0)), np.arange(4.0)
+    model = MODELS[1] * xs.FractionalBrownian(0.5, dims="t")
+    assert_exact(
+        space.expand_dims(t=t), model, np.kron(np.minimum.outer(t, t), chordal(MODELS[1], space))
+    )

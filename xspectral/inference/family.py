@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xspectral.errors import SpectralError
+from xspectral.errors import SpectralError, held_warnings
 from xspectral.inference.setting import Setting
-from xspectral.inference.trials import holding_warnings
 from xspectral.inference.unknowns import Unknown
 from xspectral.models.base import Model
 from xspectral.models.unset import filled
@@ -53,7 +52,7 @@ class Family:
             values = default_values(unknowns)
             for index in scaling:
                 values[index] = level * (index == chosen)
-            with holding_warnings():
+            with held_warnings():
                 return setting.kernel(model_with(template, unknowns, values)).variance
 
         held, measured = variance(None, 0.0), list(unknowns)
@@ -121,7 +120,7 @@ class Family:
         return model_with(self.template, self.unknowns, self.values(self.whole(x)).tolist())
 
     def covariance(self, x: np.ndarray) -> np.ndarray:
-        with holding_warnings():
+        with held_warnings():
             return self.setting.covariance(self.model(x))
 
     def covariance_or_nan(self, x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

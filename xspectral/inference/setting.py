@@ -9,13 +9,12 @@ from typing import Literal, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xspectral.errors import SpectralError, check_choice
+from xspectral.errors import SpectralError, check_choice, held_warnings
 from xspectral.grid.axis import Axis
 from xspectral.grid.grid import Grid
 from xspectral.grid.quantity import AmountLike, Quantity, as_amount
 from xspectral.grid.units import Unit, unit_of
 from xspectral.inference.lag_covariance import dense_covariance, ring_covariance, torus_covariance
-from xspectral.inference.trials import holding_warnings
 from xspectral.models.base import Model
 from xspectral.models.binding import bind
 from xspectral.models.kernels.base import Kernel
@@ -65,7 +64,7 @@ class Setting:
         """Apply a user's options. `example` is a placed model with nothing unset."""
         _check_options(data, method, window)
         unit = unit_of(data) or example._unit
-        with holding_warnings():
+        with held_warnings():
             kernel = bind(example, grid, unit)
         is_intrinsic = intrinsic(kernel)
         if is_intrinsic:

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from xspectral.errors import held_warnings
 from xspectral.inference.estimates import Estimates, Status
 from xspectral.inference.evidence import Likelihood
 from xspectral.inference.lag_covariance import ring_covariance, torus_covariance
 from xspectral.inference.search import Search
-from xspectral.inference.trials import holding_warnings
 from xspectral.numerics import sandwich
 from xspectral.numerics.whittle import WhittleLikelihood
 
@@ -49,7 +49,7 @@ def _sandwich(
     spectra = likelihood.expect(covariances, np.arange(len(x)))
     influences = np.einsum("bpq,bq...->bp...", bread @ family.chain, spectra)
     spectra = np.concatenate([spectra[:, :1], influences], axis=1)
-    with holding_warnings():
+    with held_warnings():
         if setting.rings:
             kernels = [setting.kernel(family.model(row)) for row in x]
             product = sandwich.ring_product(

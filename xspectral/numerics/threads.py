@@ -6,7 +6,8 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
+from contextvars import Context, ContextVar, copy_context
+from itertools import repeat
 from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
@@ -72,9 +73,10 @@ def in_parallel(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> lis
     threads = min(thread_count(), len(items))
     if threads <= 1:
         return [work(item) for item in items]
-    with _serial_blas, ThreadPoolExecutor(threads, initializer=_limit.set, initargs=(1,)) as pool:
+    with limit_threads(), ThreadPoolExecutor(threads) as pool:
         try:
-            return list(pool.map(work, items))
+            # Each item sees the caller's context variables, the limit of one among them.
+            return list(pool.map(Context.run, (copy_context() for _ in items), repeat(work), items))
         finally:
             pool.shutdown(cancel_futures=True)  # an interrupt need not wait for the queue
 

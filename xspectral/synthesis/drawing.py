@@ -11,7 +11,8 @@ import xarray as xr
 
 from xspectral.chunked.recipes import Recipe
 from xspectral.chunked.sampling import elementwise
-from xspectral.errors import SpectralError, check_choice, warn_accuracy
+from xspectral.errors import SpectralError, check_choice, held_warnings, warn_accuracy
+from xspectral.grid.epoch import from_epoch
 from xspectral.grid.grid import Grid
 from xspectral.grid.units import Unit, unit_of
 from xspectral.models.base import Model
@@ -42,7 +43,7 @@ class Drawing:
     noise: Noise
     dtype: np.dtype
     unit: Unit | None
-    amplitudes: Amplitudes
+    notes: Mapping[str, str]
     transform: Transform | None
     mean: float | xr.Variable | None
     keep: xr.Variable | None
@@ -73,28 +74,27 @@ class Drawing:
         noise = noise_for(resolve_seed(seed), data.name, dtype, amplitudes)
         placed, grid = place(model, data, dim, periodic)
         grid, unit = in_drawing_order(grid), unit_of(data) or placed._unit
-        request = Request(method, tol, _torus(embedding, grid), whole=amplitudes != "gaussian")
-        request = _checked(request, marginal is not None and dtype.kind == "c")
-        kernel, transform = _kernel(placed, grid, unit, request), None
+        grid = from_epoch(grid, data) if method == "tiled" else grid
+        request = _request(method, tol, _torus(embedding, grid), amplitudes)
+        with held_warnings() as approximations:
+            kernel, transform = _kernel(placed, grid, unit, request), None
+        for message in approximations:
+            warn_accuracy(message)
         if marginal is not None:
+            if dtype.kind == "c" or amplitudes != "gaussian":
+                raise SpectralError(
+                    "marginal= transforms a real Gaussian field. Leave out the complex dtype or "
+                    "amplitudes=."
+                )
             kernel, transform = gaussian_kernel(kernel, read_marginal(marginal, unit))
         mean, keep = None if mean is None else mean_for(mean, data, unit), mask_for(mask, data)
         if chunks is None and any(getattr(x, "chunks", None) for x in (mean, keep)):
             chunks = {}
         layout = Layout.of(data, grid, size, dtype, chunks)
+        notes = {"approximation": " ".join(approximations)} if approximations else {}
+        notes |= {} if amplitudes == "gaussian" else {"amplitudes": str(amplitudes)}
         return cls(
-            data,
-            placed,
-            kernel,
-            request,
-            layout,
-            noise,
-            dtype,
-            unit,
-            amplitudes,
-            transform,
-            mean,
-            keep,
+            data, placed, kernel, request, layout, noise, dtype, unit, notes, transform, mean, keep
         )
 
     def finish(self, recipe: Recipe[Sampler], noise: Noise, **more: Any) -> xr.DataArray:
@@ -114,8 +114,7 @@ class Drawing:
         return result
 
     def _record(self, sampler: Sampler) -> dict[str, Any]:
-        variance = sum(term.variance for term in terms_of(self.kernel))
-        error, tol = sampler.error / (variance or 1), self.request.tol
+        error, tol = sampler.error / (self.kernel.variance or 1), self.request.tol
         error = self.transform.error(error) if self.transform else error
         if error > tol:
             warn_accuracy(
@@ -127,12 +126,11 @@ class Drawing:
             transform = "spectral" if self.kernel.from_density else "embedding"
             method = "cholesky" if isinstance(sampler, Dense) else transform
         record = {"model": self.model, "seed": self.noise.seed, "method": method}
-        record |= {"plan": sampler.describe(), "covariance_error": float(error)}
-        return record | (
-            {"amplitudes": str(self.amplitudes)} if self.amplitudes != "gaussian" else {}
-        )
+        return record | {"plan": sampler.describe(), "covariance_error": float(error), **self.notes}
 
     def _remedy(self, sampler: Sampler) -> str:
+        if self.request.method == "tiled":
+            return "Its taps reach no further: use method='embedding', or raise tol to accept this."
         if self.transform:
             return "No Gaussian field of this kind gives that correlation with this marginal."
         if self.request.torus:
@@ -172,16 +170,16 @@ def _kernel(placed: Model, grid: Grid, unit: Unit | None, request: Request) -> K
     return bind(placed, replace(grid, axes=tuple(even if a is rows else a for a in grid)), unit)
 
 
-def _checked(request: Request, complex_marginal: bool) -> Request:
-    if request.method in ("cholesky", "tiled") and (request.whole or request.torus):
+def _request(
+    method: str, tol: float, torus: tuple[tuple[str, int], ...], amplitudes: Amplitudes
+) -> Request:
+    modal = bool(torus) or amplitudes != "gaussian"
+    if modal and method in ("cholesky", "tiled"):
         raise SpectralError(
-            f"method={request.method!r} has no Fourier modes, so amplitudes= and embedding= do "
-            "not apply. Use method='embedding'."
+            f"method={method!r} has no Fourier modes, so amplitudes= and embedding= do not apply. "
+            "Use method='embedding'."
         )
-    if complex_marginal:
-        raise SpectralError("marginal= is for real fields. Leave the complex dtype out.")
-    whole = request.whole or bool(request.torus) or request.method in ("spectral", "hybrid")
-    return replace(request, whole=whole)
+    return Request(method, tol, torus, whole=modal or method in ("spectral", "hybrid"))
 
 
 def _torus(embedding: Any, grid: Grid) -> tuple[tuple[str, int], ...]:
@@ -190,12 +188,13 @@ def _torus(embedding: Any, grid: Grid) -> tuple[tuple[str, int], ...]:
         return ()
     if isinstance(embedding, str) and embedding == "2n-1":
         return tuple((axis.name, 2 * axis.size - 1) for axis in grid if not axis.periodic)
+    open_sizes = {axis.name: axis.size for axis in grid if not axis.periodic}
     if isinstance(embedding, Mapping) and all(
-        dim in grid.dims and isinstance(size, int) and grid[dim].size <= size
+        isinstance(size, int | np.integer) and size >= open_sizes.get(dim, np.inf)
         for dim, size in embedding.items()
     ):
-        return tuple(embedding.items())
+        return tuple((dim, int(size)) for dim, size in embedding.items())
     raise SpectralError(
-        f"embedding={embedding!r} is not understood. Give '2n-1', or sizes by dimension that are "
-        f"at least the grid's {dict(zip(grid.dims, grid.shape, strict=True))}."
+        f"embedding={embedding!r} is not understood. Give '2n-1', or for dimensions that are not "
+        f"periodic, sizes that are at least the grid's {open_sizes}."
     )

@@ -26,8 +26,10 @@ from xspectral.numerics.torus import fast_size, multiplicity
 from xspectral.synthesis.planning.plan import plan
 from xspectral.synthesis.planning.request import Request
 
-#: For the sake of the cross-covariance, the torus grows to this many points or twice the grid's.
+#: For the sake of the cross-covariance, the torus grows to this many points or twice the grid's,
+#: but not more than `_GROWTH` times.
 LARGEST_JOINT_TORUS = 2**22
+_GROWTH = 256
 # The cross-covariance is measured with the same padding on a corner of about this many points,
 # or on a longer stretch of a single axis.
 _CORNER = 2**12
@@ -125,7 +127,9 @@ def lags_in_cells(model: Multivariate, grid: Grid) -> tuple[tuple[float, ...], .
         if not isinstance(lag, Mapping) or not set(lag) <= set(grid.dims):
             raise SpectralError(f"lag={model.lag!r} must be a mapping from some of {grid.dims}.")
     if grid.spherical and any(by_dim):
-        raise SpectralError("A lag has no meaning on the sphere. Give the lengths in degrees.")
+        raise SpectralError(
+            "Models on the sphere take no lag. Leave it out, or give their lengths in degrees."
+        )
     cells = ([a.measure(lag.get(a.name) or 0.0, "lag") / a.step for a in grid] for lag in by_dim)
     return tuple(tuple(round(n, 9) for n in lag) for lag in cells)
 
@@ -142,7 +146,11 @@ def _aligned(kernels: Sequence[Kernel], request: Request) -> list[Recipe[Sampler
 
 
 def _checked(recipes: list[Recipe[Sampler]]) -> list[Recipe[Sampler]]:
-    if len({(recipe().dims, recipe().noise_size) for recipe in recipes}) > 1:
+    """Terms share their noise by their place in a sum, so those in one place must be built alike."""
+    samplers = [recipe() for recipe in recipes]
+    sums = [getattr(s, "terms", (s,)) for s in samplers if any(getattr(s, "weights", (1,)))]
+    places = itertools.zip_longest(*sums)
+    if any(len({(term.dims, term.noise_size) for term in terms if term}) > 1 for terms in places):
         raise SpectralError(
             "These models cannot share their noise on this grid, since they are built differently. "
             "Give every variable the same sums and products, with parameters of its own."
@@ -163,7 +171,7 @@ def _on_one_torus(
         corner = np.where(grows & (torus < 2 * shape - 1), np.minimum(shape, side), shape)
         pad = torus - shape + 2 * grows * np.ceil(np.ptp(coupling.lags, axis=0)).astype(int)
         here = _cross_correlations(kernels, coupling, request, corner, pad)
-        limit = max(LARGEST_JOINT_TORUS, 2 * math.prod(shape))
+        limit = max(min(LARGEST_JOINT_TORUS, _GROWTH * math.prod(torus)), 2 * math.prod(shape))
         while True:
             wider = pad + pad // 2 + 8 * grows
             there = _cross_correlations(kernels, coupling, request, corner, wider)

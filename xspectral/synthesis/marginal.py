@@ -12,7 +12,9 @@ from xspectral.grid.units import Unit, unit_of
 from xspectral.models.kernels.base import Kernel, PerAxis
 from xspectral.models.kernels.composite import KernelProduct
 from xspectral.models.kernels.fractional import intrinsic
+from xspectral.models.kernels.periodic import with_images
 from xspectral.numerics.marginals import Continuous, Marginal, Steps, quantile_functions
+from xspectral.numerics.torus import blend
 from xspectral.synthesis.planning.terms import terms_of
 
 _MOST_LEVELS = 2**16
@@ -37,9 +39,10 @@ def read_marginal(marginal: Any, unit: Unit | None) -> Marginal:
         )
     low, high = below(1e-13), above(1e-13)
     if hasattr(marginal, "pmf") and high - low < _MOST_LEVELS:
-        levels = np.arange(low, high + 1)
+        listed = getattr(marginal, "xk", None)  # a distribution that was given by its values
+        levels = np.arange(low, high + 1) if listed is None else np.asarray(listed, float)
         chances = marginal.pmf(levels)
-        if chances.sum() > 0.5:
+        if chances.sum() > 1 - 1e-9:
             return Steps(levels[chances > 0], chances[chances > 0] / chances.sum())
     return Continuous(marginal)
 
@@ -113,9 +116,19 @@ class _Corrected(Kernel):
         return self._corrected(self.target.covariance(lags))
 
     def on_lattice(self, offsets: PerAxis) -> np.ndarray:
-        return self._corrected(self.target.on_lattice(offsets))
+        # The sum over periodic images is what must be corrected. It is given on one period and is
+        # zero beyond, so that summing its images once more changes nothing.
+        values = self._corrected(with_images(self.target, offsets))
+        for axis, lags in zip(self.grid, np.ix_(*offsets), strict=True):
+            values = values * blend(lags, axis.size, axis.size, 0) if axis.periodic else values
+        return values
 
     def between(self, first: PerAxis, second: PerAxis) -> np.ndarray:
+        if not self.on_sphere and any(axis.periodic for axis in self.grid):
+            raise SpectralError(
+                "marginal= cannot take one model on both a periodic and an uneven dimension. "
+                "Give each a factor of its own, or give periodic=False."
+            )
         return self._corrected(self.target.between(first, second))
 
     def density(self, frequencies: PerAxis) -> np.ndarray:
@@ -129,15 +142,24 @@ class _Corrected(Kernel):
     def on_sphere(self) -> bool:
         return self.target.on_sphere
 
+    @property
+    def variance(self) -> float:
+        return 1.0
+
     def on_plane(self) -> Kernel:
         return _Corrected(self.grid.flat(), self.target.on_plane(), self.marginal)
 
     def reach(self, level: float) -> tuple[float, ...]:
-        return self.target.reach(level * self._scale * self.marginal.shares[0])
+        reach = self.target.reach(level * self._scale * self.marginal.shares[0])
+        return tuple(
+            min(r, a.size / 2) if a.periodic else r for a, r in zip(self.grid, reach, strict=True)
+        )
 
     @cached_property
     def _scale(self) -> float:
-        return self.target.variance
+        if self.on_sphere:
+            return self.target.variance
+        return with_images(self.target, [np.zeros(1, int)] * len(self.grid)).item()
 
     def _corrected(self, covariance: np.ndarray) -> np.ndarray:
         correlation, inverse = covariance / self._scale, self.marginal.inverse

@@ -109,7 +109,7 @@ def sample_jointly(model: Multivariate, drawings: Mapping[Any, Drawing]) -> dict
     """The variables of a `Multivariate`, each prepared with its own model and the same seed."""
     ordered = [drawings[name] for name in model.models]
     first = ordered[0]
-    if any(d.transform or d.amplitudes != "gaussian" for d in ordered):
+    if any(d.transform or "amplitudes" in d.notes for d in ordered):
         raise SpectralError(
             "A Multivariate sample is Gaussian: leave marginal= and amplitudes= out."
         )

@@ -39,6 +39,10 @@ class _Composite(Kernel):
         )
 
     @property
+    def variance(self) -> float:
+        return float(self._over_parts(lambda part: np.array(part.variance)))
+
+    @property
     def even(self) -> bool:
         return all(part.even for part in self.parts)
 

@@ -60,11 +60,14 @@ class Independent(Sampler):
 
 def rows_of_noise(noise: Noise, starts: np.ndarray, columns: range) -> np.ndarray:
     """Some real entries, even before the first, of rows that begin at these pairs of the noise."""
-    result = np.empty((len(starts), len(columns)), noise.dtype)
     skipped, odd = divmod(columns.start, 2)
 
-    def fill(rows: slice) -> None:
-        result[rows] = noise.reals(starts[rows] + skipped, odd + len(columns))[:, odd:]
+    def draw(rows: slice) -> np.ndarray:
+        return noise.reals(starts[rows] + skipped, odd + len(columns))[:, odd:]
 
-    in_parallel(fill, blocks(len(starts), len(columns), 2**17))
+    groups = blocks(len(starts), len(columns), 2 * noise.block)
+    if len(groups) == 1:
+        return draw(groups[0])
+    result = np.empty((len(starts), len(columns)), noise.dtype)
+    in_parallel(lambda rows: np.copyto(result[rows], draw(rows)), groups)
     return result

@@ -13,7 +13,8 @@ from xspectral.numerics.samplers.dense import rows_of_noise
 from xspectral.numerics.threads import blocks, in_parallel
 from xspectral.numerics.torus import LagTable, fast_size, unfold
 
-_TILE = 2**21
+# Points in a tile, unless that would be mostly halo.
+_TILE = 2**24
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,50 +51,73 @@ class Tiled(Sampler):
         ranges, halo = self.ranges(window), self.halo
         result = np.empty((len(fields), *map(len, ranges)), noise.dtype)
         side = round(_TILE ** (1 / len(ranges)))
-        cuts = [_even_cuts(len(r), max(side, 12 * h)) for r, h in zip(ranges, halo, strict=True)]
+        cuts = [_even_cuts(len(r), max(side, 16 * h)) for r, h in zip(ranges, halo, strict=True)]
         torus = tuple(fast_size(c[0].stop + 2 * h) for c, h in zip(cuts, halo, strict=True))
-        response = self._response(torus).astype(noise.dtype)
-
-        def fill(job: tuple[slice, ...]) -> None:
-            group, *tile = job
-            parts = [whole[part] for whole, part in zip(ranges, tile, strict=True)]
-            white = self._white(noise, fields[group], parts)
-            result[job] = _convolved(white, response, torus, halo)
-
+        response = self.taps.eigenvalues(torus).astype(noise.dtype)
         groups = blocks(len(fields), math.prod(torus))
-        in_parallel(fill, list(itertools.product(groups, *cuts)))
+        # One buffer serves every tile: fresh memory costs as much as a transform.
+        columns = np.empty((groups[0].stop, len(response), *torus[:-1]), noise.complex_dtype)
+        for group, *tile in itertools.product(groups, *cuts):
+            parts = [whole[part] for whole, part in zip(ranges, tile, strict=True)]
+            spectrum = columns[: group.stop - group.start]
+            self._transform_noise(noise, fields[group], parts, torus, spectrum)
+            self._convolve_columns(spectrum, response)
+            self._transform_back(spectrum, torus[-1], result[(group, *tile)])
         return result
 
-    def _response(self, torus: tuple[int, ...]) -> np.ndarray:
-        response = np.moveaxis(self.taps.eigenvalues(torus), 0, -1)
-        for axis, size in enumerate(torus[:-1] if self.taps.even else ()):
-            response = unfold(response, axis, size)
-        return np.ascontiguousarray(response)
-
-    def _white(self, noise: Noise, fields: np.ndarray, parts: list[range]) -> np.ndarray:
+    def _transform_noise(
+        self,
+        noise: Noise,
+        fields: np.ndarray,
+        parts: list[range],
+        torus: tuple[int, ...],
+        spectrum: np.ndarray,
+    ) -> None:
+        """Draw the rows of a tile and its halo, and transform each while it is in the cache."""
+        firsts = (
+            o + part.start - h for o, part, h in zip(self.origin, parts, self.halo, strict=True)
+        )
         *leading, last = (
-            range(origin + part.start - halo, origin + part.stop + halo)
-            for origin, part, halo in zip(self.origin, parts, self.halo, strict=True)
+            range(first, first + size) for first, size in zip(firsts, torus, strict=True)
         )
         rows = fields.astype(object)  # positions outgrow 64 bits
         for part in leading:
             rows = np.add.outer(rows * self.stride, np.array(part, dtype=object))
-        return rows_of_noise(noise, rows.ravel() * self.stride, last).reshape(*rows.shape, -1)
+        starts = rows.reshape(len(fields), -1) * self.stride
+        flat = spectrum.reshape(*spectrum.shape[:2], -1)
+
+        def fill(few: slice) -> None:
+            white = rows_of_noise(noise, starts[:, few].ravel(), last)
+            waves = scipy.fft.rfft(white).reshape(len(fields), -1, flat.shape[1])
+            flat[..., few] = waves.swapaxes(1, 2)
+
+        in_parallel(fill, blocks(flat.shape[-1], len(fields) * len(last), 2 * noise.block))
+
+    def _convolve_columns(self, spectrum: np.ndarray, response: np.ndarray) -> None:
+        axes = range(2, spectrum.ndim)
+
+        def convolve(few: slice) -> None:
+            gain = response[few]
+            for axis in axes if self.taps.even else ():
+                gain = unfold(gain, axis - 1, spectrum.shape[axis])
+            waves = scipy.fft.fftn(spectrum[:, few], axes=axes, overwrite_x=True)
+            waves *= gain
+            spectrum[:, few] = scipy.fft.ifftn(waves, axes=axes, overwrite_x=True)
+
+        in_parallel(convolve, blocks(len(response), spectrum[:, 0].size))
+
+    def _transform_back(self, spectrum: np.ndarray, length: int, out: np.ndarray) -> None:
+        inner = [slice(h, h + size) for h, size in zip(self.halo, out.shape[1:], strict=True)]
+        rows = np.moveaxis(spectrum, 1, -1)[(slice(None), *inner[:-1])]
+        if out.ndim == 2:
+            rows, out = rows[:, None], out[:, None]
+
+        def fill(few: slice) -> None:
+            out[:, few] = scipy.fft.irfft(rows[:, few], length)[..., inner[-1]]
+
+        in_parallel(fill, blocks(out.shape[1], out[:, 0].size, 2**18))
 
 
 def _even_cuts(length: int, longest: int) -> list[slice]:
     count = -(-length // longest)
     return blocks(length, 1, -(-length // count))
-
-
-def _convolved(
-    white: np.ndarray, response: np.ndarray, torus: tuple[int, ...], halo: list[int]
-) -> np.ndarray:
-    """The convolution, less the halo. Each axis is cropped as soon as it is transformed back."""
-    inner = [slice(h, size - h) for h, size in zip(halo, white.shape[1:], strict=True)]
-    spectrum = scipy.fft.rfftn(white, torus, range(1, white.ndim))
-    spectrum *= response
-    for axis, part in enumerate(inner[:-1], start=1):
-        spectrum = scipy.fft.ifft(spectrum, axis=axis, overwrite_x=True)
-        spectrum = spectrum[(slice(None),) * axis + (part,)]
-    return scipy.fft.irfft(spectrum, torus[-1])[..., inner[-1]]

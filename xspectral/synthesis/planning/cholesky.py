@@ -7,6 +7,7 @@ import numpy as np
 
 from xspectral.errors import SpectralError
 from xspectral.models.kernels.base import Kernel
+from xspectral.models.kernels.fractional import intrinsic
 from xspectral.numerics.roots import matrix_root
 from xspectral.numerics.samplers.dense import Dense
 from xspectral.numerics.threads import blocks
@@ -27,7 +28,7 @@ def factor(kernel: Kernel, request: Request) -> Dense:
             f"method='cholesky' is for at most {LARGEST_DENSE:,} points, and {grid.dims} have "
             f"{points:,}. Use method='auto'."
         )
-    on_lattice = all(axis.regular for axis in grid) and not kernel.on_sphere
+    on_lattice = all(axis.regular for axis in grid) and not (kernel.on_sphere or intrinsic(kernel))
     matrix, lost = _by_lag(kernel, request) if on_lattice else (_by_position(kernel, request), 0.0)
     jitter = request.jitter(matrix.diagonal().min())
     root, errors = matrix_root(matrix, jitter, symmetric=request.aligned)

@@ -9,6 +9,7 @@ import scipy
 
 from xspectral.errors import SpectralError
 from xspectral.models.kernels.base import Kernel
+from xspectral.models.kernels.periodic import with_images
 from xspectral.numerics.samplers.circulant import Circulant, amplitudes_of
 from xspectral.numerics.threads import thread_count
 from xspectral.numerics.torus import LagTable, fast_size, negative_mass, unfold, wrapped_along
@@ -171,11 +172,20 @@ def _target(
 
 
 def _lost_images(padding: Padding, torus: Sequence[int]) -> float:
-    """An estimate of the images left out: as much as the farther half of those that were summed."""
+    """An estimate of the images left out, from how their sum grows with each doubling."""
     if padding.sums_all_images(torus):
         return 0.0
     zero = [np.zeros(1, int)] * len(torus)
-    return abs((_target(padding, torus, zero) - _target(padding, torus, zero, 0.5)).item())
+    sums = [_target(padding, torus, zero, share).item() for share in (0.25, 0.5, 1)]
+    earlier, last = np.abs(np.diff(sums))
+    if last <= 1e-14 * sums[-1]:
+        return last
+    if last >= 0.99 * earlier:
+        raise SpectralError(
+            "The covariance falls so slowly, or reaches so far, that its periodic images cannot be "
+            "summed. Give periodic=False, or a shorter length or a lighter tail."
+        )
+    return last * max(last / (earlier - last), 1)
 
 
 def _largest_wrapping(padding: Padding, table: LagTable, torus: Sequence[int]) -> float:
@@ -192,5 +202,7 @@ def lattice_covariance(
     kernel: Kernel, lags: Sequence[np.ndarray], tol: float
 ) -> tuple[np.ndarray, float]:
     """The covariance that a sample has at these lags, and how uncertain its far images leave it."""
+    if all(axis.periodic for axis in kernel.grid):
+        return with_images(kernel, lags), 0.0
     padding, shape = Padding(kernel, tol, kernel.grid), kernel.grid.shape
     return _target(padding, shape, lags), _lost_images(padding, shape)

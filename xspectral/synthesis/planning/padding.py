@@ -20,6 +20,7 @@ CUT_OFFS = (3, 8)
 
 # The periodic images of a very long range are summed over at most this many lags.
 _MOST_LAGS = 2**24
+_MOST_IMAGES = 1000
 _GROWTH = 1.3
 
 
@@ -98,8 +99,11 @@ class Padding:
         return max(min(self.support[index], 1e15) * share, min(self.support[index], torus[index]))
 
     def sums_all_images(self, torus: Sequence[int]) -> bool:
-        periodic = (index for index, axis in enumerate(self.grid) if axis.periodic)
-        return all(self.image_lags(index, torus) >= self.support[index] for index in periodic)
+        """Whether the images left out are negligible. Those of a heavy tail are many, and add up."""
+        periodic = [index for index, axis in enumerate(self.grid) if axis.periodic]
+        count = math.prod(max(self.support[index] / torus[index], 1) for index in periodic)
+        reached = all(self.image_lags(index, torus) >= self.support[index] for index in periodic)
+        return reached and count <= _MOST_IMAGES
 
     def _has_room(self, index: int, size: int) -> bool:
         axis = self.grid.axes[index]

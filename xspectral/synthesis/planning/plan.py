@@ -35,6 +35,8 @@ def plan(kernel: Kernel, request: Request) -> Sampler:
         return _whole(kernel, request)
     terms = [term for term in terms_of(kernel) if term.variance > 0]
     terms = terms or [Term(0.0, (White(kernel.grid, 1.0),))]
+    if request.aligned:  # terms share noise by their place, so the order must not be the writer's
+        terms.sort(key=lambda term: term.extent, reverse=True)
     samplers = [_separable(term, kernel, request) for term in terms]
     if len(terms) == 1 and terms[0].scale == 1:
         return samplers[0]
@@ -48,12 +50,14 @@ def plan(kernel: Kernel, request: Request) -> Sampler:
 
 def _separable(term: Term, whole: Kernel, request: Request) -> Sampler:
     """The costliest factor draws fields, and each of the others mixes them along its axes."""
-    *outer, inner = sorted(term.factors, key=lambda f: (_must_draw(f), math.prod(f.grid.shape)))
-    unwieldy = [f for f in outer if len(f.grid) > 1 and math.prod(f.grid.shape) > SMALL]
-    if any(map(_must_draw, outer)) or (unwieldy and _must_draw(inner)):
+    *outer, inner = sorted(term.factors, key=_cost)
+    unwieldy = [
+        f for f in outer if math.prod(f.grid.shape) > SMALL and (len(f.grid) > 1 or intrinsic(f))
+    ]
+    if unwieldy and (inner.on_sphere or intrinsic(inner)):
         raise SpectralError(
-            f"The factor on {inner.grid.dims} can be multiplied only by stationary factors on one "
-            f"dimension, or on at most {SMALL:,} points. Give each other dimension its own factor."
+            f"The factor on {unwieldy[0].grid.dims} is too large to go with that on "
+            f"{inner.grid.dims}. Beyond {SMALL:,} points it must be stationary and on one dimension."
         )
     if unwieldy:
         outer = [f for f in outer if f not in unwieldy]
@@ -70,8 +74,8 @@ def _separable(term: Term, whole: Kernel, request: Request) -> Sampler:
     return sampler
 
 
-def _must_draw(kernel: Kernel) -> bool:
-    return kernel.on_sphere or intrinsic(kernel)
+def _cost(kernel: Kernel) -> tuple[bool, bool, int]:
+    return kernel.on_sphere, intrinsic(kernel), math.prod(kernel.grid.shape)
 
 
 def _whole(kernel: Kernel, request: Request) -> Sampler:
@@ -107,7 +111,8 @@ def _on_sphere(kernel: Kernel, request: Request) -> Sampler:
     if request.method not in ("auto", "embedding") or request.whole:
         raise SpectralError(
             "On the sphere the methods are 'auto', 'embedding' and 'cholesky', with Gaussian "
-            "amplitudes. For the others give the length in degrees, which means the flat grid."
+            "amplitudes and no embedding=. For the others give the length in degrees, which "
+            "means the flat grid."
         )
     columns = rows_and_columns(kernel.grid)[1]
     if not columns.regular:
@@ -129,7 +134,8 @@ def _check_even(kernel: Kernel) -> None:
 
 def _mixing(kernel: Kernel, request: Request) -> Mixing:
     points = math.prod(kernel.grid.shape)
-    if len(kernel.grid) == 1 and points > (_SHORT if kernel.grid.axes[0].regular else SMALL):
+    stationary = kernel.grid.axes[0].regular and not intrinsic(kernel)
+    if len(kernel.grid) == 1 and points > (_SHORT if stationary else SMALL):
         _check_even(kernel)
         method = "spectral" if kernel.from_density else "embedding"
         circulant = embed(kernel, replace(request, method=method))

@@ -25,6 +25,9 @@ LARGEST_ROOTS = 2**28
 _PROBED_RINGS = 24
 # Below this size the roots cost too little for a shorter circle to be worth a search.
 _CHEAP_ROOTS = 2**22
+# A step that is this close to closing the circle, as float32 leaves it, is meant to close it.
+_ROUNDING = 4e-7
+_MOST_TURNS_MEANT = 20
 
 
 def on_rings(kernel: Kernel, request: Request) -> Sampler:
@@ -57,15 +60,26 @@ class _Region:
         return float(self.between(latitudes, latitudes, 0).max())
 
     @cached_property
-    def whole_circle(self) -> int | None:
-        """The steps in 360°, if that is a whole number to within what `tol` can tell."""
-        if self.columns.size == 1:
-            return 1
-        count = round(360 / self.columns.step)
-        drift = abs(count * self.columns.step - 360) / self.columns.step
-        return count if drift < 1e-9 * count and count >= self.columns.size else None
+    def closure(self) -> tuple[int, int]:
+        """The fewest steps that make a whole number of turns, to within rounding, and those turns.
 
-    def between(self, a: np.ndarray | float, b: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
+        Steps of 0.7° close after 3600 of them, in seven turns.
+        """
+        if self.columns.size == 1:
+            return 1, 0
+        turns = np.arange(1, 2**12)
+        steps = turns * 360 / self.columns.step
+        closes = np.abs(steps - np.rint(steps)) <= _ROUNDING * steps
+        first = np.flatnonzero(closes & (np.rint(steps) >= self.columns.size))[0]
+        return round(steps[first]), int(turns[first])
+
+    @property
+    def whole_circle(self) -> int:
+        return self.closure[0]
+
+    def between(
+        self, a: np.ndarray | float, b: np.ndarray, steps: np.ndarray | float
+    ) -> np.ndarray:
         """The covariance of latitudes a and b, so many steps of longitude apart."""
         order = 1 if self.kernel.grid.axes[0].kind == "latitude" else -1
         first, second = [np.asarray(a), np.zeros(())], [b, np.asarray(steps * self.columns.step)]
@@ -82,15 +96,12 @@ class _Region:
     def choose_circle(self) -> tuple[int, int | None] | None:
         """The points on a ring and its cut-off, or None if no exact choice is small enough."""
         tol, size = self.request.tol, self.columns.size
-        padded = size + self.reach(tol / 4)
-        # What is left of the covariance at the far side is cut off, which a whole circle avoids.
-        fades = padded < math.inf and not (self.whole_circle and self.reach(tol / 1e4) == math.inf)
-        exact = [fast_size(int(padded))] if fades and size > 1 else []
-        exact += [self.whole_circle] if self.whole_circle else []
-        if self.columns.periodic and self.whole_circle:
-            exact = [self.whole_circle]
+        padded, turn = size + self.reach(tol / 4), 360 / self.columns.step
+        # A shorter ring leaves out the far side, and with it any covariance around the back.
+        fades = size + self.reach(tol / 1e4) <= turn and size > 1
+        exact = [self.whole_circle, *([fast_size(int(padded))] if fades else [])]
         if fixed := dict(self.request.torus).get(self.columns.name):
-            exact = [fixed] if fixed == self.whole_circle or fixed >= padded else []
+            exact = [fixed] if fixed == self.whole_circle or (fades and fixed >= padded) else []
         plain = min(exact, default=None)
         if plain and (self._size(plain) <= _CHEAP_ROOTS or fixed):
             return plain, None
@@ -111,18 +122,30 @@ class _Region:
         self, latitudes: np.ndarray, circle: int, cut_off: int | None
     ) -> tuple[np.ndarray, float]:
         """The roots for these rings, and the error that they and the wrap-around leave."""
-        size, wrapping = self.columns.size, 0.0
+        size, wrapping, stretch = self.columns.size, 0.0, 1.0
         if circle == self.whole_circle:
             last, cut_off = circle // 2, 0
+            stretch = self.closure[1] * 360 / (circle * self.columns.step)
+            if self.closure[1] > _MOST_TURNS_MEANT:
+                own, closed = (
+                    self.between(latitudes[:, None], latitudes[:, None], np.arange(size) * s)
+                    for s in (1, stretch)
+                )
+                wrapping = np.abs(own - closed).max()
         elif cut_off is None:
             last = int(180 / self.columns.step)
             wrapping = 2 * np.abs(self.between(latitudes, latitudes, circle - size + 1)).max()
         else:
             last = circle - size
-        steps = np.arange(int(min(last, self.reach(1e-17))) + 1)
+        reach = self.reach(1e-16)
+        steps = np.arange(
+            int(min(last, reach) if last + reach < 360 / self.columns.step else last) + 1
+        )
         weights = 1.0 if cut_off is None else blend(steps, size, circle, cut_off)
         roots, error = ring_roots(
-            lambda i, others: self.between(latitudes[i], latitudes[others, None], steps) * weights,
+            lambda i, others: (
+                self.between(latitudes[i], latitudes[others, None], steps * stretch) * weights
+            ),
             len(latitudes),
             circle,
             mirrored=_mirrored(latitudes),
@@ -162,7 +185,11 @@ def _mirrored(latitudes: np.ndarray) -> bool:
 
 def _on_plane(region: _Region) -> Sampler:
     rows, columns = region.rows, region.columns
-    if columns.periodic or not rows.regular or cosine_of(rows.positions).min() == 0:
+    if (
+        columns.size * columns.step > 180
+        or not rows.regular
+        or cosine_of(rows.positions).min() == 0
+    ):
         raise SpectralError(
             f"A grid of {rows.size} latitudes and {columns.size} longitudes is too fine for the "
             f"sphere: its set-up would hold over {LARGEST_ROOTS:,} numbers, and it is not a region "

@@ -21,6 +21,12 @@ class Term:
     def variance(self) -> float:
         return self.scale * math.prod(factor.variance for factor in self.factors)
 
+    @property
+    def extent(self) -> list[float]:
+        """How far the correlation stays above a half, in cells: on the sphere first, then by name."""
+        factors = sorted(self.factors, key=lambda factor: (not factor.on_sphere, factor.grid.dims))
+        return [cells for factor in factors for cells in factor.reach(factor.variance / 2)]
+
     def kernel(self, like: Kernel) -> Kernel:
         """The term as one kernel, on its axes of the grid of `like`."""
         grid = like.grid.select(dim for factor in self.factors for dim in factor.grid.dims)

@@ -48,7 +48,8 @@ def tile(kernel: Kernel, request: Request) -> Tiled:
     return Tiled(
         sizes=dict(zip(grid.dims, grid.shape, strict=True)),
         taps=taps,
-        origin=tuple(math.floor(axis.start / axis.step + 0.25) for axis in grid),
+        # No usual offset of a grid lies near the edge at which this rounds up.
+        origin=tuple(math.floor(axis.start / axis.step + 0.2871) for axis in grid),
         error=float(error),
     )
 
