@@ -9,7 +9,9 @@ from typing import Any, Concatenate, ParamSpec
 import xarray as xr
 
 from xspectral.accessor.datasets import map_fields
+from xspectral.accessor.packed import unpacked
 from xspectral.accessor.quantified import restore_units, strip_units
+from xspectral.accessor.storable import storable
 from xspectral.errors import SpectralError
 from xspectral.grid.coordinates import with_wrf_spacing
 
@@ -26,20 +28,24 @@ def method(
 ) -> Callable[Concatenate[Any, _Options], Any]:
     """The method that calls `operation` on the accessor's data, with its signature and docstring.
 
-    `on_dataset` says how the operation treats a Dataset. With None it gets the Dataset whole.
+    `on_dataset` says how the operation treats a Dataset. With None it gets the Dataset whole,
+    with its values as they are, and its result is left as it is.
     """
     signature = inspect.signature(operation)
 
     @functools.wraps(operation)
     def bound(self: Any, /, *args: Any, **kwargs: Any) -> Any:
         data = with_wrf_spacing(strip_units(self._data))
-        args = tuple(map(strip_units, args))
-        kwargs = {key: strip_units(value) for key, value in kwargs.items()}
+        data = unpacked(data) if on_dataset else data
+        args = tuple(unpacked(strip_units(value)) for value in args)
+        kwargs = {key: unpacked(strip_units(value)) for key, value in kwargs.items()}
         options = _options(operation.__name__, signature, args, kwargs)
         if on_dataset and isinstance(data, xr.Dataset):
             result = on_dataset(operation, data, options)
         else:
             result = operation(data, *args, **kwargs)
+        if on_dataset:
+            result = storable(result, data, operation.__name__)
         return restore_units(result, self._data)
 
     return bound

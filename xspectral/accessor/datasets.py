@@ -6,7 +6,9 @@ from typing import Any
 import xarray as xr
 
 from xspectral.errors import MissingDimensionError, SpectralError
+from xspectral.grid.calendars import SINCE
 from xspectral.grid.reading import bounds_names
+from xspectral.models.binding import horizontal_rank
 
 
 def map_fields(operation: Callable[..., Any], dataset: xr.Dataset, options: dict[str, Any]) -> Any:
@@ -27,6 +29,8 @@ def map_fields(operation: Callable[..., Any], dataset: xr.Dataset, options: dict
             f"A model is given for {unknown[0]!r}, which is not a field of the Dataset. "
             f"Choose from {list(available)}."
         )
+    if "model" in options and "model" not in by_field and options.get("dim") is None:
+        available = _most_horizontal(available, options["model"])
     results, passed_over = {}, []
     for name, field in available.items():
         if any(name not in values for values in by_field.values()):
@@ -35,7 +39,8 @@ def map_fields(operation: Callable[..., Any], dataset: xr.Dataset, options: dict
             results[name] = operation(field, **options | {k: v[name] for k, v in by_field.items()})
         except SpectralError as error:
             if not isinstance(error, MissingDimensionError) or name in models:
-                raise type(error)(f"In variable {name!r}: {error}") from None
+                others = f" Or leave it out: .drop_vars({name!r})." * (len(available) > 1)
+                raise type(error)(f"In variable {name!r}: {error}{others}") from None
             passed_over.append((field.ndim, error))
     if passed_over and not results:
         raise max(passed_over, key=lambda entry: entry[0])[1]
@@ -48,14 +53,33 @@ def map_fields(operation: Callable[..., Any], dataset: xr.Dataset, options: dict
     return gather(results, dataset) if labelled else results
 
 
+def _most_horizontal(
+    available: dict[Hashable, xr.DataArray], model: Any
+) -> dict[Hashable, xr.DataArray]:
+    """Beside maps, a length in metres is not meant for a profile or a section."""
+    if len({field.dims for field in available.values()}) < 2:
+        return available
+    ranks = {name: horizontal_rank(model, field) for name, field in available.items()}
+    most = min(2, max(rank or 0 for rank in ranks.values()))
+    return {name: available[name] for name, rank in ranks.items() if rank is None or rank >= most}
+
+
 def fields(dataset: xr.Dataset) -> dict[Hashable, xr.DataArray]:
-    """The numeric variables other than bounds, each with its grid mapping as a coordinate."""
-    mappings, bounds = _grid_mappings(dataset), bounds_names(dataset)
+    """The numeric variables that are no labels, with their grid mappings and cell measures."""
+    companions, labels = _companions(dataset), bounds_names(dataset) | _mesh_parts(dataset)
+    # With decode_coords=False, auxiliary coordinates are among the data variables.
+    auxiliary = _named(dataset, "coordinates") & set(map(str, dataset.data_vars))
     return {
-        name: field.drop_vars(mappings - _mappings_of(field.variable), errors="ignore")
-        for name, field in dataset.set_coords(mappings).data_vars.items()
-        if field.ndim and field.dtype.kind in ("i", "u", "f", "c") and name not in bounds
+        name: field.drop_vars(companions - _companions_of(field.variable), errors="ignore")
+        for name, field in dataset.set_coords(companions | auxiliary).data_vars.items()
+        if field.ndim and _is_numeric(field.variable) and name not in labels
     }
+
+
+def _is_numeric(variable: xr.Variable) -> bool:
+    """Dates are no numbers, even where they were left undecoded."""
+    dated = SINCE.fullmatch(str(variable.attrs.get("units")))
+    return variable.dtype.kind in ("i", "u", "f", "c") and not dated
 
 
 def gather(results: Mapping[Hashable, xr.DataArray | xr.Dataset], source: xr.Dataset) -> xr.Dataset:
@@ -79,21 +103,33 @@ def gather(results: Mapping[Hashable, xr.DataArray | xr.Dataset], source: xr.Dat
         if all(merged.sizes.get(dim, size) == size for dim, size in variable.sizes.items()):
             merged[bounds] = variable
     merged = merged.set_coords([name for name in merged.data_vars if name in source.coords])
-    merged = merged.reset_coords([name for name in source.data_vars if _demotable(merged, name)])
+    merged = merged.reset_coords(sorted(_companions(source) & set(merged.coords)))
     merged.attrs = dict(source.attrs)
     return merged
 
 
-def _demotable(dataset: xr.Dataset, name: Hashable) -> bool:
-    return name in dataset.coords and name not in dataset.xindexes
-
-
-def _mappings_of(variable: xr.Variable) -> set[str]:
+def _companions_of(variable: xr.Variable) -> set[str]:
+    """The names of a variable's grid mappings and cell measures."""
+    described = variable.encoding | variable.attrs
     # The extended CF form is "mapping: x y other_mapping: lat lon".
-    words = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))).split()
-    return {word[:-1] for word in words if word.endswith(":")} or set(words)
+    words = str(described.get("grid_mapping")).split()
+    mappings = {word[:-1] for word in words if word.endswith(":")} or set(words)
+    return mappings | set(str(described.get("cell_measures")).split()[1::2])
 
 
-def _grid_mappings(dataset: xr.Dataset) -> set[str]:
-    named = set().union(*map(_mappings_of, dataset.variables.values()))
+def _companions(dataset: xr.Dataset) -> set[str]:
+    named = set().union(*map(_companions_of, dataset.variables.values()))
     return named & set(map(str, dataset.data_vars))
+
+
+def _mesh_parts(dataset: xr.Dataset) -> set[str]:
+    """The positions and connections that a UGRID mesh names."""
+    meshes = [v for v in dataset.variables.values() if v.attrs.get("cf_role") == "mesh_topology"]
+    parts = ("_coordinates", "_connectivity")
+    texts = (text for mesh in meshes for key, text in mesh.attrs.items() if key.endswith(parts))
+    return {name for text in texts for name in str(text).split()}
+
+
+def _named(dataset: xr.Dataset, attribute: str) -> set[str]:
+    texts = (variable.attrs.get(attribute, "") for variable in dataset.variables.values())
+    return {name for text in texts for name in str(text).split()}

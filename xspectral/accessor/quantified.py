@@ -31,6 +31,11 @@ def restore_units(result: Any, source: xr.DataArray | xr.Dataset) -> Any:
         if _quantity(coord) and name in result.coords and plain[name].equals(result[name].variable):
             index = {name: source.xindexes[name]} if name in source.xindexes else {}
             result = result.assign_coords(xr.Coordinates({name: coord}, index))
+    # xarray cannot compute bare dask arrays together with those inside quantities.
+    made = {n: c for n, c in result.coords.items() if c.variable.chunks and n not in source.coords}
+    for name, coord in made.items():
+        described = coord if unit_of(coord) else coord.assign_attrs(units="1")
+        result = result.assign_coords({name: _quantified(described, registry).variable})
     if isinstance(result, xr.Dataset):
         return result.assign({name: _quantified(result[name], registry) for name in result})
     return _quantified(result, registry)

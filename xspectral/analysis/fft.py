@@ -136,6 +136,7 @@ def ifft(data: xr.DataArray, *, dtype: npt.DTypeLike | None = None) -> xr.DataAr
     axes = tuple(replace(axis, slots=record["slots"].get(axis.name)) for axis in frequencies.grid)
     result = from_lattice(values, replace(frequencies.grid, axes=axes))
     result = result.assign_coords(record["coords"]).rename(data.name).assign_attrs(record["attrs"])
+    result.encoding = record.get("encoding", {})
     if (unit := unit_of(data)) and not _same(unit, record["units"]):
         unit = unit / _cell_unit(frequencies) if record["norm"] == "integral" else unit
         result.attrs["units"] = str(unit)

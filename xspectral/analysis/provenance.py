@@ -15,8 +15,12 @@ import numpy as np
 import xarray as xr
 
 from xspectral.grid.grid import Grid
+from xspectral.grid.stamps import is_pandas_time, values_of
 
-_ENCODING = ("units", "calendar", "bounds", "grid_mapping", "_FillValue")
+_ENCODING = (
+    "units", "calendar", "bounds", "climatology", "grid_mapping", "dtype", "scale_factor",
+    "add_offset", "_FillValue",
+)  # fmt: skip
 _MICROSECOND = datetime.timedelta(microseconds=1)
 
 
@@ -33,13 +37,14 @@ def with_record(result: xr.DataArray, source: xr.DataArray, grid: Grid, norm: st
             title = {"long_name": f"{name} of the source, kept by index for the inverse transform"}
             result = result.assign_coords({f"source_{name}": (dims, coord.data, title)})
             coords[str(name)] = entry
-        elif coord.chunks is None and set(coord.dims) <= set(grid.dims):
-            coords[str(name)] = entry | {"values": _packed(coord.values)}
+        elif (coord.chunks is None or coord.ndim < 2) and set(coord.dims) <= set(grid.dims):
+            coords[str(name)] = entry | _labels(coord)
     record = {
         "norm": norm,
         "dtype": source.dtype.name,
         "units": result.attrs.get("units"),
         "attrs": _description(source.variable)["attrs"],
+        "encoding": {k: str(v) for k, v in source.encoding.items() if k == "grid_mapping"},
         "slots": {axis.name: _packed(axis.slots) for axis in grid if axis.slots is not None},
         "coords": coords,
     }
@@ -52,7 +57,7 @@ def read_record(transform: xr.DataArray) -> dict[str, Any]:
     coords = {}
     for name, entry in record["coords"].items():
         if "values" in entry:
-            dims, values = entry["dims"], _unpacked(entry["values"])
+            dims, values = entry["dims"], _restored(entry)
         elif f"source_{name}" in transform.coords:
             carried = transform.coords.variables[f"source_{name}"]
             own = {f"freq_{dim}": dim for dim in entry["dims"]}
@@ -62,6 +67,25 @@ def read_record(transform: xr.DataArray) -> dict[str, Any]:
         coords[name] = xr.Variable(dims, values, _table(entry["attrs"]), _table(entry["encoding"]))
     slots = {dim: _unpacked(packed) for dim, packed in record["slots"].items()}
     return record | {"coords": coords, "slots": slots, "attrs": _table(record["attrs"])}
+
+
+def _labels(coord: xr.Variable) -> dict[str, Any]:
+    """A coordinate's values, with the time zone or the period that NumPy's types cannot hold."""
+    index: Any = coord.to_index() if is_pandas_time(coord) else None
+    if hasattr(index, "tz"):
+        return {"values": _packed(index.tz_convert(None).values), "zone": str(index.tz)}
+    period = {} if index is None else {"period": index.freqstr}
+    return {"values": _packed(values_of(coord))} | period
+
+
+def _restored(entry: dict[str, Any]) -> Any:
+    values = _unpacked(entry["values"])
+    if not entry.keys() & {"zone", "period"}:
+        return values
+    index: Any = xr.Variable("time", values).to_index()
+    if "zone" in entry:
+        return index.tz_localize("UTC").tz_convert(entry["zone"])
+    return index.to_period(entry["period"])
 
 
 def _description(variable: xr.Variable) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Give coordinates to dimensions that have none."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -30,8 +30,10 @@ def with_spacing(
         step = as_amount(value, dim)
         if magnitude(step) == 0:
             raise SpectralError(f"{dim}={value!r} is no spacing. Give a step that is not zero.")
-        attrs = {"units": str(step.units)} if isinstance(step, Quantity) else {}
-        coords[dim] = (dim, np.arange(data.sizes[dim]) * magnitude(step), attrs)
+        attrs = {"long_name": f"distance along {dim}"}
+        attrs |= {"units": str(step.units)} if isinstance(step, Quantity) else {}
+        values = np.arange(data.sizes[dim]) * magnitude(step)
+        coords[dim] = xr.Variable(dim, values, attrs, {"_FillValue": None})
     return data.assign_coords(coords)
 
 
@@ -46,3 +48,13 @@ def with_wrf_spacing(data: DataT) -> DataT:
         if attribute in data.attrs and dim in data.dims and dim not in data.coords
     }
     return with_spacing(data, spacing) if spacing else data
+
+
+def wrf_remedy(bare: Iterable[str]) -> str:
+    """A sentence to end an error about dimensions without units, if any of them is WRF's."""
+    if not any(dim.removesuffix("_stag") in _WRF_SPACINGS for dim in bare):
+        return ""
+    return (
+        " WRF keeps the spacing in the Dataset's attributes DX and DY, which a single variable "
+        "cannot see: call the method on a Dataset, as in ds[['U10']].spectral."
+    )

@@ -141,13 +141,30 @@ def _evenly_spaced(axis: Axis) -> Axis:
     if axis.kind == "latitude" and departure < _NEARLY_EVEN:
         warn_accuracy(
             f"The latitudes of {axis.name!r} are taken as evenly spaced, which moves them by up "
-            f"to {departure:.1%} of a step. Interpolate to even latitudes to avoid this."
+            f"to {100 * departure:.2g}% of a step. Interpolate to even latitudes to avoid this."
         )
         return even
-    steps = np.diff(axis.positions)
+    steps, unit = np.diff(axis.positions), f" {axis.unit}" if axis.unit else ""
     raise SpectralError(
         f"Dimension {axis.name!r} is uneven: its steps run from {steps.min():.6g} to "
-        f"{steps.max():.6g}, and this needs equal steps. Interpolate to an even axis, leave it "
-        f"out of dim=, or, if the steps are meant to be equal, state them with "
-        f".spectral.with_spacing({axis.name}=...)."
+        f"{steps.max():.6g}{unit}, and this needs equal steps. {_even_part(axis)}Interpolate "
+        "to an even axis, leave it out of dim=, or, if the steps are meant to be equal, state them "
+        f"with .spectral.with_spacing({axis.name}=...)."
+    )
+
+
+def _even_part(axis: Axis) -> str:
+    """A sentence on how to select the longest run of equal steps, if that is most of the axis."""
+    if axis.slots is not None and not axis.descending:
+        return ""
+    steps = np.abs(np.diff(axis.positions[axis.indexer]))
+    changes = np.flatnonzero(~np.isclose(steps[1:], steps[:-1], rtol=1e-6, atol=0)) + 1
+    edges = np.array([0, *changes, len(steps)])
+    longest = np.diff(edges).argmax()
+    first, last = edges[longest : longest + 2]
+    if not len(steps) / 2 < last - first < len(steps):
+        return ""
+    return (
+        f"{last - first + 1} of its {axis.size} points are even, and "
+        f".isel({axis.name}=slice({first}, {last + 1})) keeps just those. "
     )

@@ -9,10 +9,11 @@ import xarray as xr
 
 from xspectral.errors import MissingDimensionError, SpectralError
 from xspectral.grid.axis import Axis, Kind
-from xspectral.grid.calendars import is_time, time_axis
+from xspectral.grid.calendars import SINCE, is_time, time_axis
 from xspectral.grid.grid import EARTH_RADIUS, Grid
 from xspectral.grid.spacing import lay_out, lay_out_longitude, rounding_of
 from xspectral.grid.spellings import EAST, NORTH
+from xspectral.grid.stamps import values_of
 from xspectral.grid.units import DEGREE, unit_of
 
 Data: TypeAlias = xr.DataArray | xr.Dataset
@@ -24,6 +25,10 @@ _LATITUDE = re.compile(r"(r|x|nav_|grid_|g\d_)?lat(itude)?s?(_?\d+)?")
 _LONGITUDE = re.compile(r"(r|x|nav_|grid_|g\d_)?lon(g|gitude)?s?(_?\d+)?")
 _HORIZONTAL = re.compile(r"[xy]c?|(east|north)ing|projection_[xy]_.*|(west_east|south_north).*")
 _VERTICAL = re.compile(r"z|p?lev(el)?s?|depth.?|height|altitude|(air_)?pressure|bottom_top.*")
+_NO_LATTICE = (
+    "Dimension {!r} counts the parts of an unstructured mesh, which is no grid. Interpolate the "
+    "field to a regular grid, or work along another dimension."
+)
 
 
 def read_grid(data: Data, dim: Dims = None) -> Grid:
@@ -41,6 +46,8 @@ def read_grid(data: Data, dim: Dims = None) -> Grid:
         Its repr lists the axes. ``grid["x"].step`` is positive and in ``grid["x"].unit``.
     """
     dims = measurable_dims(data) if dim is None else named_dims(data, dim)
+    if not dims and (mesh := _mesh_dim(data)):
+        raise MissingDimensionError(_NO_LATTICE.format(mesh))
     return Grid(tuple(_read_axis(data, name) for name in dims), _radius(data))
 
 
@@ -61,10 +68,11 @@ def measurable_dims(data: Data) -> tuple[str, ...]:
     """The dimensions along which distance has a meaning."""
     bounds = [data[name] for name in bounds_names(data) if name in data.coords or name in data]
     vertices = {variable.dims[-1] for variable in bounds if variable.dims} - set(data.coords)
+    others = {MEMBERS, _mesh_dim(data), *vertices}
     return tuple(
         str(name)
         for name, size in data.sizes.items()
-        if size and name != MEMBERS and name not in vertices and not _has_names(data, name)
+        if size and name not in others and not _has_names(data, name)
     )
 
 
@@ -102,23 +110,42 @@ def kind_of(name: Hashable, coordinate: xr.Variable | None) -> Kind:
 def _coordinate(data: Data, dim: Hashable) -> tuple[Hashable, xr.Variable | None]:
     """A dimension's own coordinate, else the only latitude, longitude or time along it."""
     variables = data.coords.variables
-    if dim in variables and variables[dim].dims == (dim,):
-        return dim, variables[dim]
+    own = variables[dim] if dim in variables and variables[dim].dims == (dim,) else None
+    if own is not None and not _is_placeholder(own):
+        return dim, own
     along = [
         (name, variable)
         for name, variable in variables.items()
-        if variable.dims == (dim,)
-        and variable.chunks is None
-        and (variable.dtype.kind == "M" or kind_of(name, variable) in ("latitude", "longitude"))
+        if variable.dims == (dim,) and name != dim and _locates(name, variable)
     ]
-    return along[0] if len(along) == 1 else (dim, None)
+    return along[0] if len(along) == 1 else (dim, own)
+
+
+def _is_placeholder(coordinate: xr.Variable) -> bool:
+    """NEMO's time_counter may be zero in every file, with the times in another coordinate."""
+    return coordinate.dtype.kind in ("i", "u", "f") and not values_of(coordinate).any()
+
+
+def _locates(name: Hashable, variable: xr.Variable) -> bool:
+    units = str((variable.encoding | variable.attrs).get("units"))
+    dated = variable.dtype.kind == "M" or bool(SINCE.fullmatch(units))
+    if variable.dtype.kind == "O" and variable.chunks is None:
+        dated = is_time(variable.values, {})
+    return dated or kind_of(name, variable) in ("latitude", "longitude")
+
+
+def _mesh_dim(data: Data) -> Hashable | None:
+    """The dimension that counts the cells or nodes of a UGRID mesh, unless it has a coordinate."""
+    if isinstance(data, xr.Dataset) or not {"mesh", "location"} <= set(data.attrs):
+        return None
+    return data.dims[-1] if data.dims and data.dims[-1] not in data.coords else None
 
 
 def _has_names(data: Data, dim: Hashable) -> bool:
     coordinate = _coordinate(data, dim)[1]
     if coordinate is None or coordinate.dtype.kind in ("i", "u", "f"):
         return False
-    return not is_time(coordinate.values, coordinate.attrs)
+    return not is_time(values_of(coordinate), coordinate.attrs)
 
 
 def _read_axis(data: Data, dim: str) -> Axis:
@@ -128,9 +155,11 @@ def _read_axis(data: Data, dim: str) -> Axis:
             f"Dimension {dim!r} is empty. Check the selection: a slice must run the same way as "
             "its coordinate."
         )
+    if dim == _mesh_dim(data):
+        raise SpectralError(_NO_LATTICE.format(dim))
     if coordinate is None:
         return Axis(dim, data.sizes[dim], kind=kind_of(dim, None))
-    values = coordinate.values
+    values = values_of(coordinate)
     if _has_names(data, dim):
         raise SpectralError(
             f"Dimension {dim!r} is labelled by names, such as {str(values[0])!r}, so it has no "
@@ -140,6 +169,11 @@ def _read_axis(data: Data, dim: str) -> Axis:
         raise SpectralError(
             f"The coordinate of {dim!r} has missing or infinite values. Drop those points, or "
             f"replace the coordinate with .spectral.with_spacing({dim}=...)."
+        )
+    if {"scale_factor", "add_offset"} & set(coordinate.attrs):
+        raise SpectralError(
+            f"The coordinate of {dim!r} is still packed. Unpack it with xr.decode_cf(), or open "
+            "the file without mask_and_scale=False."
         )
     if is_time(values, coordinate.attrs):
         return time_axis(dim, values, coordinate.attrs)

@@ -10,8 +10,10 @@ import xarray as xr
 
 from xspectral.errors import SpectralError, warn_accuracy
 from xspectral.grid.axis import Axis
+from xspectral.grid.coordinates import wrf_remedy
 from xspectral.grid.grid import Grid
 from xspectral.grid.reading import kind_of
+from xspectral.grid.stamps import values_of
 from xspectral.grid.units import METRE, Unit
 
 #: A unit of length or time for every dimension that it suits, or a unit by dimension.
@@ -43,7 +45,7 @@ def _targets(grid: Grid, units: Units) -> dict[str, Unit]:
     remedy = (
         f"The dimensions are {found}. Give a unit of the length or time itself, such as 'km' or "
         "'day', and state missing units with .spectral.with_spacing(x='3 km')."
-    )
+    ) + wrf_remedy(axis.name for axis in grid if axis.unit is None)
     if not isinstance(units, Mapping):
         targets = {axis.name: Unit.parse(units) for axis in grid if _suits(axis, Unit.parse(units))}
         if not targets:
@@ -96,8 +98,8 @@ def _latitudes(grid: Grid, data: xr.DataArray | None) -> np.ndarray:
         return rows.positions
     coords = {} if data is None else data.coords.variables
     for name, coord in sorted(coords.items(), key=lambda item: item[1].ndim):
-        if coord.chunks is None and coord.size and kind_of(name, coord) == "latitude":
-            return np.asarray(coord.values, dtype=float)
+        if coord.size and kind_of(name, coord) == "latitude":
+            return np.asarray(values_of(coord), dtype=float)
     raise SpectralError(
         "The length of a degree of longitude depends on latitude, and the data has none. Add it, "
         "as in .assign_coords(lat=45.0), or leave units= out for cycles per degree."

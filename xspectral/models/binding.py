@@ -36,6 +36,19 @@ def place(model: Any, data: Data, dim: Dims, periodic: Periodic = None) -> tuple
     return placed, grid.select(placed._dims).with_periodic(periodic)
 
 
+def horizontal_rank(model: Any, data: Data) -> int | None:
+    """How many horizontal dimensions the model's lengths in metres choose. None if they do not."""
+    try:
+        leaves = list(as_model(model)._leaves())
+        if not any(is_metric(leaf._length) and not leaf.dims for leaf in leaves):
+            return None
+        placed, grid = place(model, data, None)
+    except SpectralError:  # the operation itself will say so
+        return None
+    metric = {dim for leaf in placed._leaves() if is_metric(leaf._length) for dim in leaf.dims}
+    return sum(axis.kind != "vertical" for axis in grid.select(metric))
+
+
 def bind(placed: Model, grid: Grid, unit: Unit | None) -> Kernel:
     """The kernel of a placed model on its grid, for data in `unit`."""
     return placed._kernel(geometry(placed, grid), unit or placed._unit)

@@ -2,6 +2,7 @@
 
 from xspectral.errors import MissingDimensionError, SpectralError
 from xspectral.grid.axis import Axis
+from xspectral.grid.coordinates import wrf_remedy
 from xspectral.grid.grid import Grid
 from xspectral.grid.quantity import Amount, Quantity
 from xspectral.grid.units import METRE, Unit
@@ -79,5 +80,6 @@ def _none_suits(model: object, length: Amount | None, grid: Grid) -> str:
         remedy = (
             "Two-dimensional latitudes and longitudes give no spacing. " * is_metric(length)
             + f"State it with .spectral.with_spacing({example}), or give a plain number of cells."
+            + wrf_remedy(bare) * is_metric(length)
         )
     return f"The length of {model!r} does not suit any of {_listed(grid)}. {remedy}"

@@ -36,6 +36,8 @@ def labelled(
         for key, value in template.attrs.items()
         if key not in stale and not str(key).startswith("xspectral_")
     }
+    if anomaly and (quantity := template.attrs.get("standard_name")):  # CF asks for one of the two
+        attrs.setdefault("long_name", f"{str(quantity).replace('_', ' ')} anomaly")
     entries = {**record, "version": __version__, "format": FORMAT}
     attrs |= {f"xspectral_{key}": _storable(value) for key, value in entries.items()}
     result = xr.DataArray(values.variable, name=template.name, attrs=attrs)
@@ -92,11 +94,11 @@ def shifted_and_masked(
     values: xr.DataArray, mean: float | xr.Variable | None, keep: xr.Variable | None
 ) -> xr.DataArray:
     """Add the mean and put NaN in the gaps: in place if eager, and chunk by chunk if not."""
-    data = values.data
+    data, sizes = values.data, values.variable.chunksizes
 
     def spread(operand: xr.Variable) -> Any:
         if values.chunks is not None and operand.ndim:
-            operand = operand.chunk({dim: values.chunksizes[dim] for dim in operand.dims})
+            operand = operand.chunk({dim: sizes[dim] for dim in operand.dims})
         return operand.set_dims(values.dims).data
 
     if mean is not None:

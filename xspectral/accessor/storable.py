@@ -1,0 +1,49 @@
+"""Leave a result as sound under the CF conventions as its source, for any writer of files."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspectral._version import __version__
+from xspectral.grid.reading import Data, bounds_names
+from xspectral.io.conventions import _mend_references
+
+
+def storable(result: Any, source: Data, operation: str) -> Any:
+    """The result with no new dangling reference or fill value, and a Dataset with its history."""
+    if not isinstance(result, xr.DataArray | xr.Dataset):
+        return result
+    result = result.copy(deep=False)  # it shares attributes and encodings with the source
+    whole = result if isinstance(result, xr.Dataset) else result.coords.to_dataset()
+    for variable in _referring(result, source):
+        _mend_references(variable, whole)
+    variables = result.variables if isinstance(result, xr.Dataset) else result.coords.variables
+    for name in {*result.coords, *bounds_names(result)}:
+        if "_FillValue" not in variables[name].attrs and variables[name].dtype.kind in "fmMO":
+            variables[name].encoding.setdefault("_FillValue", None)  # or xarray writes NaN
+    if isinstance(result, xr.Dataset):
+        result.attrs["history"] = _history(result.attrs.get("history", ""), operation)
+    return result
+
+
+def _referring(result: Data, source: Data) -> list[xr.Variable]:
+    """The variables whose references to others are to be checked.
+
+    A DataArray never holds its bounds. Its coordinates go on naming them, because they replace
+    those of any Dataset that it is assigned to.
+    """
+    if isinstance(result, xr.Dataset):
+        return list(result.variables.values())
+    lost = set(source.coords) - set(result.coords)
+    return [result.variable] + [
+        coord
+        for coord in result.coords.variables.values()
+        if lost.intersection(str((coord.attrs | coord.encoding).get("formula_terms")).split())
+    ]
+
+
+def _history(earlier: Any, operation: str) -> str:
+    """One more line. It has no time, so that the same call gives an identical result."""
+    lines = "\n".join(map(str, np.atleast_1d(earlier))).rstrip()
+    return f"{lines}\nspectral.{operation} (xspectral {__version__})".lstrip()
