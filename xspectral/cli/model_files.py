@@ -10,7 +10,7 @@ from xspectral.cli.model_text import parse_model
 from xspectral.errors import SpectralError
 from xspectral.models.base import Model
 from xspectral.models.declared import DECLARED, FORMAT_VERSION, encode
-from xspectral.models.from_json import build_model, read_document
+from xspectral.models.from_json import model_from_json
 
 HELP = """text such as 'Matern(length="500 km", nu=1.5) + Nugget()', or a file of text or JSON"""
 
@@ -67,13 +67,4 @@ def _from_text(text: str, *, is_json: bool = False) -> Model | dict[str, Model]:
     text = text.lstrip("\ufeff").strip().removesuffix("\x1a")
     if not is_json and (not text.startswith("{") or _TEXT_MAPPING.match(text)):
         return parse_model(text)
-    document = read_document(text)
-    if "variables" not in document:
-        return build_model(document)
-    variables = document.pop("variables")
-    if document or not isinstance(variables, dict) or not variables:
-        raise SpectralError(
-            '"variables" stands alone, and maps names to models, as in '
-            '{"variables": {"tas": {"type": "Nugget"}}}.'
-        )
-    return {name: build_model(entry) for name, entry in variables.items()}
+    return model_from_json(text)

@@ -13,18 +13,28 @@ _LONGEST = 2**25
 _DEEPEST = 32
 
 
-def model_from_json(text: str | bytes) -> Model:
+def model_from_json(text: str | bytes) -> Any:
     """Build the model that ``model.to_json()`` or a sample's ``xspectral_model`` describes.
 
+    The JSON that ``xspectral fit`` writes for several variables gives a dict of models.
     Bytes may be UTF-8 or UTF-16, with or without a byte-order mark.
 
     >>> xs.model_from_json('{"type": "Matern", "length": "500 km", "nu": 1.5}')
     Matern(length='500 km', nu=1.5)
     """
-    return build_model(read_document(text))
+    document = _read_document(text)
+    if "variables" not in document:
+        return _build_model(document)
+    variables = document.pop("variables")
+    if document or not isinstance(variables, dict) or not variables:
+        raise SpectralError(
+            '"variables" stands alone, and maps names to models, as in '
+            '{"variables": {"tas": {"type": "Nugget"}}}.'
+        )
+    return {name: _build_model(entry) for name, entry in variables.items()}
 
 
-def read_document(text: str | bytes) -> dict[str, Any]:
+def _read_document(text: str | bytes) -> dict[str, Any]:
     """The JSON object in the text, less its format version, which is checked."""
     if not isinstance(text, str | bytes):
         raise SpectralError(f"Model JSON is text or bytes, not {type(text).__name__}. Read it in.")
@@ -42,7 +52,7 @@ def read_document(text: str | bytes) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise SpectralError('Model JSON is an object, such as {"type": "Matern", "nu": 1.5}.')
     version = document.pop("xspectral_format", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         raise SpectralError(
             f"The model is in format {version!r:.20}, and this xspectral reads format "
             f"{FORMAT_VERSION}. Upgrade xspectral."
@@ -50,7 +60,7 @@ def read_document(text: str | bytes) -> dict[str, Any]:
     return document
 
 
-def build_model(document: Any) -> Model:
+def _build_model(document: Any) -> Model:
     """The model in a JSON object that has been read."""
     model = _decode(document, 0)
     if not isinstance(model, Model):
