@@ -133,6 +133,7 @@ def test_a_long_factor_is_a_moving_average(periodic):
     lag = np.abs(np.arange(520) - np.arange(520)[:, None])
     expected = np.exp(-lag / 3) + (np.exp((lag - 520) / 3) if periodic else 0)
     assert "moving average" in mixing.description
+    assert mixing.before + mixing.after < 3 * 18  # one-sided, and no longer than tol asks
     np.testing.assert_allclose(root.T @ root, expected, atol=1e-6)
 
 

@@ -146,7 +146,7 @@ def _aligned(kernels: Sequence[Kernel], request: Request) -> list[Recipe[Sampler
 
 
 def _checked(recipes: list[Recipe[Sampler]]) -> list[Recipe[Sampler]]:
-    """Terms share their noise by their place in a sum, so those in one place must be built alike."""
+    """Terms share their noise by their place in a sum, so those in one place must be alike."""
     samplers = [recipe() for recipe in recipes]
     sums = [getattr(s, "terms", (s,)) for s in samplers if any(getattr(s, "weights", (1,)))]
     places = itertools.zip_longest(*sums)

@@ -8,13 +8,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from xspectral.numerics.noise import Noise
 from xspectral.numerics.samplers.base import Sampler, Window
 from xspectral.numerics.threads import blocks, in_parallel
 
-# Entries of a root this far below its largest are dropped, which makes a short range a band.
-_NEGLIGIBLE = 1e-10
 _SOURCES_AT_ONCE = 64
 _MOST_VALUES_AT_ONCE = 2**23
 
@@ -42,8 +41,8 @@ class MatrixMixing(Mixing):
     root: np.ndarray
 
     @classmethod
-    def of(cls, root: np.ndarray, sizes: Mapping[str, int], error: float) -> Mixing:
-        kept, dropped = _without_negligible(root)
+    def of(cls, root: np.ndarray, sizes: Mapping[str, int], error: float, tol: float) -> Mixing:
+        kept, dropped = _without_negligible(root, tol)
         points, sources = np.nonzero(kept)
         return cls(
             root=kept,
@@ -71,9 +70,9 @@ class MovingAverage(Mixing):
     taps: np.ndarray
 
     @classmethod
-    def of(cls, root: np.ndarray, sizes: Mapping[str, int], error: float) -> Mixing:
+    def of(cls, root: np.ndarray, sizes: Mapping[str, int], error: float, tol: float) -> Mixing:
         """From the first column of a circulant root."""
-        kept, dropped = _without_negligible(np.fft.fftshift(root))
+        kept, dropped = _without_negligible(np.fft.fftshift(root), tol)
         lags = np.flatnonzero(kept) - len(root) // 2
         before, after = int(lags.max(initial=0)), -int(lags.min(initial=0))
         return cls(
@@ -150,8 +149,23 @@ class Separable(Sampler):
         in_parallel(add_to, blocks(out.shape[-1], len(out) * len(weights), 2**17))
 
 
-def _without_negligible(root: np.ndarray) -> tuple[np.ndarray, float]:
-    """The root with its tiny entries zeroed, and a bound on what that does to a covariance."""
-    kept = np.where(np.abs(root) > _NEGLIGIBLE * np.abs(root).max(), root, 0.0)
-    lost, whole = (np.linalg.norm(part, axis=-1).max() for part in (root - kept, root))
-    return kept, float(lost * (2 * whole + lost))
+def circulant_roots(eigenvalues: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first columns of two roots of a circulant matrix: the symmetric and the causal one.
+
+    Any phases give a root. Those of least delay often make it half as long.
+    """
+    cepstrum = scipy.fft.irfft(np.log(eigenvalues + 1e-30 * eigenvalues.max()) / 2, size)
+    phases = scipy.fft.rfft(2 * cepstrum[: (size + 1) // 2], size).imag
+    modulus = np.sqrt(eigenvalues)
+    return scipy.fft.irfft(modulus, size), scipy.fft.irfft(modulus * np.exp(1j * phases), size)
+
+
+def _without_negligible(root: np.ndarray, tol: float) -> tuple[np.ndarray, float]:
+    """The root less its tiny entries, which makes a short range a band, and the error of that."""
+    whole = np.linalg.norm(root, axis=-1).max()
+    for fraction in 10.0 ** -np.arange(1, 6):
+        kept = np.where(np.abs(root) > fraction * tol * np.abs(root).max(), root, 0.0)
+        lost = np.linalg.norm(root - kept, axis=-1).max()
+        if (error := float(lost * (2 * whole + lost))) <= tol * whole**2:
+            break
+    return kept, error

@@ -99,7 +99,7 @@ class Padding:
         return max(min(self.support[index], 1e15) * share, min(self.support[index], torus[index]))
 
     def sums_all_images(self, torus: Sequence[int]) -> bool:
-        """Whether the images left out are negligible. Those of a heavy tail are many, and add up."""
+        """Whether the images left out are negligible. A heavy tail's are many, and add up."""
         periodic = [index for index, axis in enumerate(self.grid) if axis.periodic]
         count = math.prod(max(self.support[index] / torus[index], 1) for index in periodic)
         reached = all(self.image_lags(index, torus) >= self.support[index] for index in periodic)

@@ -3,9 +3,6 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-import scipy
-
 from xspectral.errors import SpectralError
 from xspectral.models.kernels.base import Kernel
 from xspectral.models.kernels.discrete import White
@@ -13,7 +10,13 @@ from xspectral.models.kernels.fractional import Brownian, intrinsic
 from xspectral.models.kernels.sphere import rows_and_columns
 from xspectral.numerics.samplers.base import Sampler
 from xspectral.numerics.samplers.dense import Independent
-from xspectral.numerics.samplers.separable import MatrixMixing, Mixing, MovingAverage, Separable
+from xspectral.numerics.samplers.separable import (
+    MatrixMixing,
+    Mixing,
+    MovingAverage,
+    Separable,
+    circulant_roots,
+)
 from xspectral.numerics.samplers.superposition import Superposition
 from xspectral.synthesis.planning.brownian import from_increments
 from xspectral.synthesis.planning.cholesky import LARGEST_DENSE, SMALL, factor
@@ -57,7 +60,7 @@ def _separable(term: Term, whole: Kernel, request: Request) -> Sampler:
     if unwieldy and (inner.on_sphere or intrinsic(inner)):
         raise SpectralError(
             f"The factor on {unwieldy[0].grid.dims} is too large to go with that on "
-            f"{inner.grid.dims}. Beyond {SMALL:,} points it must be stationary and on one dimension."
+            f"{inner.grid.dims}. Beyond {SMALL:,} points it must be stationary and on one axis."
         )
     if unwieldy:
         outer = [f for f in outer if f not in unwieldy]
@@ -133,16 +136,17 @@ def _check_even(kernel: Kernel) -> None:
 
 
 def _mixing(kernel: Kernel, request: Request) -> Mixing:
-    points = math.prod(kernel.grid.shape)
+    points, tol = math.prod(kernel.grid.shape), request.tol / 2  # half is for making it a band
     stationary = kernel.grid.axes[0].regular and not intrinsic(kernel)
     if len(kernel.grid) == 1 and points > (_SHORT if stationary else SMALL):
         _check_even(kernel)
         method = "spectral" if kernel.from_density else "embedding"
-        circulant = embed(kernel, replace(request, method=method))
+        circulant = embed(kernel, replace(request, method=method, tol=tol))
         (size,) = circulant.torus
         if request.aligned or points > 2 * SMALL or size <= 3 * points:
-            amplitudes = circulant.amplitudes(slice(0, size // 2 + 1))
-            root = scipy.fft.irfft(amplitudes * np.sqrt(2 * size), size)
-            return MovingAverage.of(root, circulant.sizes, circulant.error)
+            eigenvalues = 2 * size * circulant.amplitudes(slice(0, size // 2 + 1)) ** 2
+            roots = circulant_roots(eigenvalues, size)[: 1 if request.aligned else 2]
+            choices = (MovingAverage.of(r, circulant.sizes, circulant.error, tol) for r in roots)
+            return min(choices, key=lambda mixing: mixing.before + mixing.after)
     dense = factor(kernel, request)
-    return MatrixMixing.of(dense.root, dense.sizes, dense.error)
+    return MatrixMixing.of(dense.root, dense.sizes, dense.error, tol)

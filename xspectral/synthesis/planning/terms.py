@@ -23,7 +23,7 @@ class Term:
 
     @property
     def extent(self) -> list[float]:
-        """How far the correlation stays above a half, in cells: on the sphere first, then by name."""
+        """How far the correlation stays above a half, in cells: the sphere first, then by name."""
         factors = sorted(self.factors, key=lambda factor: (not factor.on_sphere, factor.grid.dims))
         return [cells for factor in factors for cells in factor.reach(factor.variance / 2)]
 
