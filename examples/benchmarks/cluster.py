@@ -67,21 +67,31 @@ def one_field(client, folder, scale, cases):
     path, other = folder / "field.nc", folder / "other.nc"
 
     def sample(method):
-        return template.spectral.sample(MODEL, seed=1, method=method, chunks="auto")
+        # Tiles have the least halo when nearly square, and the embedding ends in whole rows.
+        chunks = {"y": 4096, "x": 8192} if method == "tiled" else "auto"
+        return template.spectral.sample(MODEL, seed=1, method=method, chunks=chunks)
 
-    ones = dask.array.ones(template.shape, dtype="f4", chunks=sample("tiled").chunks)
+    ones = dask.array.ones(template.shape, dtype="f4", chunks=sample("embedding").chunks)
     writing = seconds(lambda: template.copy(data=ones).to_netcdf(path))
     for method, at_most in [("tiled", 3), ("embedding", 8)]:
         if method in cases:
             path.unlink()
             case = f"{side}² by {method} to NetCDF, over writing"
-            compare(client, case, lambda m=method: sample(m).to_netcdf(path), writing, at_most)
+            compare(
+                client, case, lambda m=method: sample(m).spectral.to_netcdf(path), writing, at_most
+            )
     if "periodogram" in cases:
         with xr.open_dataarray(path, chunks={"y": "auto", "x": -1}) as field:
             copying = seconds(lambda: field.to_netcdf(other))
             other.unlink()
             case = "its 2-D periodogram to NetCDF, over reading and writing"
-            compare(client, case, lambda: field.spectral.periodogram().to_netcdf(other), copying, 8)
+            compare(
+                client,
+                case,
+                lambda: field.spectral.periodogram().spectral.to_netcdf(other),
+                copying,
+                8,
+            )
         other.unlink()
     path.unlink()
 
@@ -128,6 +138,15 @@ if __name__ == "__main__":
         LocalCluster(2, dashboard_address="127.0.0.1:0", **options) as cluster,
         Client(cluster) as client,
     ):
+        # Workers import what they need on their first task, which no case should pay for.
+        client.run(
+            lambda: (
+                xr.DataArray(np.zeros((600, 600)))
+                .spectral.sample(MODEL)
+                .spectral.periodogram()
+                .size
+            )
+        )
         if {"tiled", "embedding", "periodogram"} & set(cases):
             one_field(client, Path(scratch), scale, cases)
         if "files" in cases:
