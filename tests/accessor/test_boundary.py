@@ -68,10 +68,15 @@ def test_history_gains_one_line_for_each_call(survey):
     assert survey.x.encoding == {}
 
 
-def test_a_sample_assigned_back_leaves_the_bounds_named(survey):
+def test_a_sample_assigned_back_leaves_bounds_and_grid_mapping_named(survey):
     survey.x.attrs["bounds"] = "x_bounds"
     survey["sample"] = survey.t.spectral.sample(MODEL)
-    assert survey.x.bounds == "x_bounds"
+    assert (survey.x.bounds, survey["sample"].grid_mapping) == ("x_bounds", "crs")
+
+
+def test_the_inverse_gives_a_grid_mapping_back_as_a_variable(survey):
+    back = survey[["t", "crs"]].spectral.fft().spectral.ifft()
+    assert (set(back.data_vars), back.t.grid_mapping) == ({"t", "crs"}, "crs")
 
 
 @pytest.mark.parametrize("lazy", [False, True])

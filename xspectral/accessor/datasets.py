@@ -103,7 +103,9 @@ def gather(results: Mapping[Hashable, xr.DataArray | xr.Dataset], source: xr.Dat
         if all(merged.sizes.get(dim, size) == size for dim, size in variable.sizes.items()):
             merged[bounds] = variable
     merged = merged.set_coords([name for name in merged.data_vars if name in source.coords])
-    merged = merged.reset_coords(sorted(_companions(source) & set(merged.coords)))
+    # xarray would list a coordinate that attributes name among the auxiliary coordinates.
+    companions = _companions(source) | (_named(merged, "grid_mapping") - set(source.coords))
+    merged = merged.reset_coords(sorted(companions & set(merged.coords) - set(merged.xindexes)))
     merged.attrs = dict(source.attrs)
     return merged
 

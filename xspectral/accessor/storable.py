@@ -16,8 +16,11 @@ def storable(result: Any, source: Data, operation: str) -> Any:
         return result
     result = result.copy(deep=False)  # it shares attributes and encodings with the source
     whole = result if isinstance(result, xr.Dataset) else result.coords.to_dataset()
+    mapping = result.attrs.get("grid_mapping")  # like bounds, it may stay behind in a Dataset
     for variable in _referring(result, source):
         _mend_references(variable, whole)
+    if isinstance(result, xr.DataArray) and mapping:
+        result.attrs["grid_mapping"] = mapping
     variables = result.variables if isinstance(result, xr.Dataset) else result.coords.variables
     for name in {*result.coords, *bounds_names(result)}:
         if "_FillValue" not in variables[name].attrs and variables[name].dtype.kind in "fmMO":
