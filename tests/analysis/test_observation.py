@@ -219,3 +219,9 @@ def test_one_long_axis_stays_in_small_chunks():
 def test_bad_input(call, message):
     with pytest.raises(xs.SpectralError, match=message):
         call(field(lat=5, lon=6).spectral)
+
+
+def test_labelled_weights_keep_their_direction():
+    impulse = xr.DataArray([0.0, 0, 1, 0, 0], {"y": [4, 3, 2, 1, 0]})
+    weights = xr.DataArray([0.1, 0.2, 0.7], {"y": [1, 0, -1]})
+    np.testing.assert_allclose(impulse.spectral.convolve(xs.KernelBeam(weights))[1:4], weights)

@@ -357,3 +357,29 @@ def test_absent_april_is_a_gap(real_files):
     assert filled.isnull().sum() == 720
     model = xs.Matern(nu=1.5)
     xr.testing.assert_allclose(hourly.spectral.fit(model).params, filled.spectral.fit(model).params)
+
+
+def test_a_climatology_is_a_mean():
+    data = blank(t=3, y=16, x=20).spectral.sample(xs.Exponential(2, 2), PLANE, seed=1)
+    climate = 3.0 * data.x + data.t
+    found = (data + climate).spectral.fit(xs.Exponential(), PLANE, mean=climate)
+    xr.testing.assert_allclose(
+        found.params, data.spectral.fit(xs.Exponential(), PLANE, mean=0).params
+    )
+
+
+def test_a_fit_can_be_observed():
+    found = (
+        blank(x=200).spectral.sample(xs.Exponential(2, 2), seed=1).spectral.fit(xs.Exponential())
+    )
+    seen = xs.Observed(found, noise=found, cell_average=np.False_)
+    assert seen == xs.Observed(found.model, noise=found.model)
+
+
+def test_a_beam_in_degrees_means_the_flat_grid():
+    region = blank(lat=32, lon=32).assign_coords(lat=np.arange(32) / 2, lon=np.arange(32) / 2)
+    beam = xs.GaussianBeam("1 degree")
+    data = region.spectral.sample(xs.Observed(xs.Exponential(2, 1.5), beam, 0.1), size=32, seed=1)
+    found = data.spectral.fit(xs.Observed(xs.Exponential(), beam, 0.1))
+    assert found.params.length.units == "degree"
+    assert_recovers(found, variance=2, length=1.5)

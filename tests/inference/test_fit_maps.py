@@ -85,3 +85,13 @@ def test_one_entry_can_be_picked_as_a_model(cube):
         maps.sel(y=2)
     with pytest.raises(xs.SpectralError, match="no entry"):
         maps.sel(y=9, x=0)
+
+
+def test_an_entry_is_chosen_as_in_xarray(cube):
+    maps = cube.spectral.fit(xs.AutoRegressive(), "time", by="y")
+    chosen = maps.sel({"y": 2.1}, "nearest").params.coefficients
+    assert float(chosen) == pytest.approx(float(maps.params.coefficients.sel(y=2)), rel=1e-4)
+    with pytest.raises(xs.SpectralError, match="no entry"):
+        maps.sel(y=2, method="closest")
+    with pytest.raises(xs.SpectralError, match="both dim= and by="):
+        cube.spectral.fit(xs.Exponential(dims="time"), by="time")

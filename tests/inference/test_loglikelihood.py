@@ -80,11 +80,12 @@ def test_exact_with_an_angle_and_a_descending_axis():
 def test_exact_on_the_sphere_counts_a_pole_once():
     lat, lon = np.array([-50.0, -10, 20, 90]), np.arange(0, 360, 60.0)
     data = xr.DataArray(noise(4, 6).values, {"lat": lat, "lon": lon})
+    data[-1, 0] = np.nan
     a, b = (np.radians(each).ravel() for each in np.meshgrid(lat, lon, indexing="ij"))
     points = 6371 * np.column_stack([np.cos(a) * np.cos(b), np.cos(a) * np.sin(b), np.sin(a)])
     covariance = np.exp(-scipy.spatial.distance_matrix(points, points) / 4000)
     found = data.spectral.loglikelihood(xs.Exponential(length="4000 km"), method="exact")
-    once = data.where((data.lat < 90) | (data.lon == 0))
+    once = data.where(data.lat < 90, data.mean("lon").where(data.lon == 0))
     assert float(found) == pytest.approx(dense(once, covariance), rel=1e-9)
 
 
@@ -174,9 +175,23 @@ def test_a_mean_with_units_is_a_temperature():
         (noise(9), xs.Nugget(), {"method": "exact", "window": "hann"}, "no meaning"),
         (noise(9) * 1j, xs.Nugget(), {}, "real numbers"),
         (noise(9) * np.inf, xs.Nugget(), {}, "infinite"),
-        (noise(9), xs.Nugget(), {"mean": "3 K"}, "has units"),
+        (noise(9), xs.Nugget(), {"mean": noise(8)}, "not on the data's grid"),
     ],
 )
 def test_bad_input_is_refused(data, model, options, message):
     with pytest.raises(xs.SpectralError, match=message):
         data.spectral.loglikelihood(model, **options)
+
+
+@pytest.mark.parametrize("method", ["debiased", "exact"])
+def test_a_climatology_is_a_mean(method):
+    data, model = noise(5, 6).assign_attrs(units="K"), xs.Exponential(length=2)
+    climate = (10.0 + data.x).assign_attrs(units="degC")
+    warm = (data + climate + 273.15).assign_attrs(units="K")
+    found = warm.spectral.loglikelihood(model, method=method, mean=climate)
+    assert float(found) == pytest.approx(float(data.spectral.loglikelihood(model, method=method)))
+
+
+def test_a_forgotten_mean_is_reported():
+    with pytest.warns(xs.AccuracyWarning, match="mean=None"):
+        (280 + noise(20, gaps=0.2)).spectral.loglikelihood(xs.Exponential(length=2))

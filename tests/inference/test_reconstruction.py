@@ -3,6 +3,7 @@
 import itertools
 
 import dask
+import dask.array
 import numpy as np
 import pytest
 import xarray as xr
@@ -319,12 +320,28 @@ def test_a_slow_solve_starts_again_with_a_denser_preconditioner():
     np.testing.assert_allclose(result.values[y, x], expected, atol=1e-6)
 
 
-def test_a_slice_too_large_for_a_task_is_refused():
-    with (
-        dask.config.set({"array.chunk-size": 100}),
-        pytest.raises(xs.SpectralError, match="must fit in memory"),
-    ):
-        field(**PLANE).chunk(x=2).spectral.conditional_sample(ROUGH)
+def test_a_lazy_slice_is_bounded_by_memory_and_not_by_the_chunk_size():
+    data = field(**PLANE)
+    with dask.config.set({"array.chunk-size": 100}):
+        lazy = data.chunk(x=2).spectral.reconstruct(ROUGH)
+    xr.testing.assert_allclose(lazy, data.spectral.reconstruct(ROUGH), atol=1e-12)
+    vast = xr.DataArray(dask.array.zeros((2**18, 2**18), chunks=2**15), dims=("y", "x"))
+    with pytest.raises(xs.SpectralError, match="must fit in memory"):
+        vast.spectral.conditional_sample(ROUGH)
+
+
+@pytest.mark.parametrize("order", [("lat", "lon"), ("lon", "lat")])
+def test_poles_do_not_make_a_rough_model_singular(order):
+    data = field(lat=np.arange(90, -91, -45.0), lon=np.arange(0, 360, 60.0))
+    a, b = (np.radians(x).ravel() for x in np.meshgrid(data.lat, data.lon, indexing="ij"))
+    points = 6371 * np.column_stack([np.cos(a) * np.cos(b), np.cos(a) * np.sin(b), np.sin(a)])
+    covariance = np.exp(-np.linalg.norm(points - points[:, None], axis=-1) / 4000)
+    once = data.where(abs(data.lat) < 90, data.mean("lon").where(data.lon == 0)).values.ravel()
+    seen = np.isfinite(once)
+    wanted = covariance[:, seen] @ np.linalg.solve(covariance[seen][:, seen], once[seen])
+    model = xs.Exponential(length="4000 km")
+    found = data.transpose(*order).spectral.reconstruct(model, mean=0, tol=1e-12)
+    np.testing.assert_allclose(found.transpose("lat", "lon").values.ravel(), wanted, atol=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -5,13 +5,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xspectral.analysis.band_variance import _band
 from xspectral.analysis.bins import check_radial
 from xspectral.analysis.linear import on_lattice
 from xspectral.analysis.planning import Extent
+from xspectral.analysis.smoothing import is_count
 from xspectral.chunked import convolution
 from xspectral.errors import SpectralError
 from xspectral.grid.frequencies import Frequencies
@@ -75,9 +75,7 @@ def filter(
         raise SpectralError(
             "filter() needs a band. Give high= for a low pass, low= for a high pass, or both."
         )
-    if order is not None and (
-        isinstance(order, bool) or not isinstance(order, int | np.integer) or order < 1
-    ):
+    if order is not None and not is_count(order):
         raise SpectralError(f"order={order!r} is no order. Give a whole number from 1 up, or None.")
     ends = [end for end in (low, high) if end is not None]
     if dim is None and all(isinstance(end, Mapping) for end in ends):

@@ -9,11 +9,8 @@ from xspectral.chunked.recipes import Recipe
 from xspectral.errors import SpectralError
 from xspectral.grid.grid import Periodic
 from xspectral.grid.reading import Dims, read_grid
-from xspectral.models import parameters
-from xspectral.models.base import Model
 from xspectral.models.beams import Beam
-from xspectral.models.binding import as_model
-from xspectral.models.noise import Nugget
+from xspectral.models.observed import noise_model
 from xspectral.synthesis.amplitudes import Seed
 from xspectral.synthesis.drawing import Drawing
 from xspectral.synthesis.labelling import labelled
@@ -74,7 +71,7 @@ def observe(
         record = {"beam": seen.attrs["xspectral_beam"]}
     if noise is None:
         return seen
-    model = _noise_model(noise)._place(grid, take_all=dim is not None)
+    model = noise_model(noise)._place(grid, take_all=dim is not None)
     flags = {name: closed[name] for name in model._dims}
     drawing = Drawing.prepare(seen, model, size=size, seed=seed, periodic=flags)
     recipe = Recipe(plan, drawing.kernel, drawing.request)
@@ -82,9 +79,3 @@ def observe(
     record |= {"noise": model, "seed": drawing.noise.seed}
     record["covariance_error"] = drawn.attrs["xspectral_covariance_error"]
     return labelled(xr.DataArray(drawn.variable + seen.variable), data, record, anomaly=False)
-
-
-def _noise_model(noise: Any) -> Model:
-    if isinstance(noise, Model | type) or hasattr(noise, "model"):
-        return as_model(noise)
-    return Nugget(parameters.variance(noise, "noise"))

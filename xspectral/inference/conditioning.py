@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xspectral.analysis.smoothing import is_count
 from xspectral.chunked.mapping import Output, map_slices
 from xspectral.chunked.recipes import Recipe
-from xspectral.chunked.sizing import chunk_bytes, slice_fits
+from xspectral.chunked.sizing import slice_fits
 from xspectral.errors import SpectralError, warn_accuracy
 from xspectral.grid.grid import Grid, Periodic
 from xspectral.grid.lattice import from_lattice, to_lattice
@@ -28,7 +29,7 @@ from xspectral.models.observed import Observation, bind_observation
 from xspectral.models.parameters import number
 from xspectral.synthesis.drawing import float_dtype
 from xspectral.synthesis.labelling import labelled, mask_for, mean_for, shifted_and_masked
-from xspectral.synthesis.layout import in_drawing_order
+from xspectral.synthesis.layout import check_memory, in_drawing_order
 
 # About what the solver holds for each point of a slice, most of it in the preconditioner.
 _BYTES_PER_POINT = 900
@@ -63,11 +64,9 @@ class Conditioning:
                 "treat .real and .imag one at a time."
             )
         tol = number(0, 1)(tol, "tol")
-        if type(max_iterations) is bool or not (
-            isinstance(max_iterations, int | np.integer) and max_iterations > 0
-        ):
+        if not is_count(max_iterations):
             raise SpectralError(
-                f"max_iterations={max_iterations!r} is no count. Give one from 1 up."
+                f"max_iterations={max_iterations!r} must be a whole number above zero."
             )
         placed, grid = place(model, data, dim, periodic)
         grid, unit = in_drawing_order(grid), unit_of(data) or placed._unit
@@ -104,15 +103,18 @@ class Conditioning:
 
 
 def _check_slice(data: xr.DataArray, grid: Grid) -> None:
-    if not slice_fits(data, grid.dims):
-        points = math.prod(grid.shape)
+    """Workers may have more memory than this machine, and dask's chunk size is how to say so."""
+    points = math.prod(grid.shape)
+    try:
+        check_memory(0 if slice_fits(data, grid.dims) else points * _BYTES_PER_POINT)
+    except SpectralError:
         raise SpectralError(
             f"One slice over {grid.dims} must fit in memory, since every value in it informs every "
-            f"other. It has {points:,} points, which is over dask's array.chunk-size of "
-            f"{chunk_bytes() / 1e6:,.3g} MB, and a task would need about "
-            f"{points * _BYTES_PER_POINT / 1e6:,.0f} MB. Raise that setting if the workers have "
-            "the memory, work on overlapping regions, or leave a dimension out of the model."
-        )
+            f"other. Its {points:,} points need about {points * _BYTES_PER_POINT / 1e9:,.1f} GB, "
+            "which is too much for this machine. Work on overlapping regions, or leave a dimension "
+            "out of the model. If the workers have the memory, raise dask's array.chunk-size to "
+            f"{math.ceil(points * data.dtype.itemsize / 1e6):,} MB."
+        ) from None
 
 
 def _set_up(observation: Observation) -> Recipe[Kriging]:

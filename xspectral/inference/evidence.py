@@ -27,7 +27,7 @@ def pooled(values: Any, setting: Setting) -> tuple[Setting, Likelihood]:
             return setting, _whittle(pool, setting)
         setting = setting.densely()
     rows = setting.arranged(np.asarray(values).reshape(-1, *setting.grid.shape))
-    return setting, DenseLikelihood(rows, centred=setting.mean is not None)
+    return setting, DenseLikelihood(rows, centred=not setting.layout.demean)
 
 
 def separately(

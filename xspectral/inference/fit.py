@@ -1,24 +1,23 @@
 """Estimate whatever a model leaves unset."""
 
-import numbers
 from typing import Any
 
 import xarray as xr
 
+from xspectral.analysis.smoothing import is_count
 from xspectral.errors import SpectralError
 from xspectral.grid.grid import Grid, Periodic
 from xspectral.grid.lattice import to_lattice
-from xspectral.grid.quantity import AmountLike
 from xspectral.grid.reading import Dims, named_dims
 from xspectral.grid.rescaling import Units
 from xspectral.grid.units import unit_of
 from xspectral.inference.family import Family, default_values, model_with
 from xspectral.inference.fit_maps import FitMaps
 from xspectral.inference.fit_result import Fit
-from xspectral.inference.setting import Method, Setting
+from xspectral.inference.setting import Mean, Method, Setting, less_mean
 from xspectral.inference.unknowns import find_unknowns, has_lengths_by_axis, measuring_grid
 from xspectral.models.base import Model
-from xspectral.models.binding import place
+from xspectral.models.binding import as_model, place
 from xspectral.numerics.tapers import Windows
 
 
@@ -30,7 +29,7 @@ def fit(
     method: Method = "debiased",
     by: Dims = None,
     window: Windows = None,
-    mean: AmountLike | None = None,
+    mean: Mean = None,
     periodic: Periodic = None,
     units: Units = None,
     max_iterations: int = 100,
@@ -53,7 +52,8 @@ def fit(
     window
         A taper. For a smooth field, ``("tukey", 0.25)`` can halve the standard errors.
     mean
-        The field's mean, if known. By default each slice, or each latitude ring, has its own.
+        The field's mean, if known: a number, a quantity, or a DataArray such as a climatology. By
+        default each slice, or each latitude ring, has an unknown constant one.
     periodic
         Which dimensions wrap round. A longitude that closes the circle does by itself.
     units
@@ -66,7 +66,7 @@ def fit(
     -------
     Fit, or FitMaps with `by`
         With ``.params`` and ``.stderr`` (Datasets, with units), ``.aic``, ``.converged`` and
-        ``.plot()``. A `Fit` has ``.model``, and can itself be given wherever a model can.
+        ``.plot()``. A `Fit` has ``.model``, and every method takes it in place of one.
 
     Examples
     --------
@@ -76,21 +76,20 @@ def fit(
     >>> print(f"{result.params.coefficients:.2f} ± {result.stderr.coefficients:.2f}")
     0.60 ± 0.01
     """
-    if isinstance(max_iterations, bool) or not (
-        isinstance(max_iterations, numbers.Integral) and max_iterations > 0
-    ):
+    if not is_count(max_iterations):
         raise SpectralError(f"max_iterations={max_iterations!r} must be a whole number above zero.")
     separate = () if by is None else named_dims(data, by)
-    if shared := set(separate) & set(() if dim is None else named_dims(data, dim)):
+    tied = as_model(model)._dims if dim is None else named_dims(data, dim)
+    if shared := set(separate) & set(tied):
         raise SpectralError(
-            f"{shared.pop()!r} is in both dim= and by=. The model runs along dim=, and is fitted "
-            "anew for each entry of by=, so name it in only one."
+            f"{shared.pop()!r} is in both dim= and by=. The model runs along dim=, or along the "
+            "dimensions that it names, and is fitted anew for each entry of by=. Name it only once."
         )
     if separate and len(separate) == data.ndim:
         raise SpectralError(f"by={by!r} leaves no dimension to fit along. Name fewer, or none.")
     example = data.isel({name: 0 for name in separate if data.sizes[name]})
     placed, grid = place(model, example, dim, periodic)
-    options = {"method": method, "window": window, "mean": mean}
+    options = {"method": method, "window": window, "demean": mean is None}
     options["planar"] = has_lengths_by_axis(placed, grid)
     try:
         family = _family(data, placed, grid, measuring_grid(placed, grid, units, True), options)
@@ -100,7 +99,8 @@ def fit(
         # A global grid has no local plane, so lengths by axis can only be in degrees there.
         family = _family(data, placed, grid, measuring_grid(placed, grid, units, False), options)
     others = [name for name in data.dims if name not in (*grid.dims, *separate)]
-    values = to_lattice(data, grid).transpose(*separate, *others, *grid.dims)
+    values = to_lattice(less_mean(data, mean, family.setting.unit), grid)
+    values = values.transpose(*separate, *others, *grid.dims)
     if separate:
         return FitMaps(values, separate, family, max_iterations)
     return Fit(values, family, max_iterations)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -69,13 +69,17 @@ class FitMaps:
             f"with .sel({self._by[0]}=...), or fit without by=."
         )
 
-    def sel(self, method: str | None = None, **labels: Any) -> Fit:
+    def sel(
+        self, indexers: Mapping[str, Any] | None = None, method: str | None = None, **labels: Any
+    ) -> Fit:
         """The full `Fit` of one entry, chosen as by xarray's ``sel``."""
+        labels = {**(indexers or {}), **labels}
         try:
             chosen = self._values.sel(labels, method=method)
-        except (KeyError, IndexError) as error:
+        except (KeyError, IndexError, ValueError) as error:
             raise SpectralError(
-                f"There is no entry at {labels} ({error}). Try method='nearest'."
+                f"There is no entry at {labels} ({error}). Give a label for each of "
+                f"{tuple(self._by)}, with method='nearest' if they are not exact."
             ) from None
         if chosen.dims != self._values.dims[len(self._by) :]:
             raise SpectralError(f"Give one label for each of {tuple(self._by)}, not {labels}.")

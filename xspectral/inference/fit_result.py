@@ -24,7 +24,7 @@ _PROBES = 256
 
 
 class Fit:
-    """What `fit` found. It can be given wherever a model can.
+    """What `fit` found. Every method takes it in place of a model, and so does `Observed`.
 
     Attributes
     ----------

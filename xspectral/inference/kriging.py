@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from xspectral.errors import SpectralError
+from xspectral.grid.grid import Grid
 from xspectral.inference.nearness import Nearness
+from xspectral.inference.poles import pole_rows, with_single_poles
 from xspectral.inference.tabulation import Tabulation, tabulated
 from xspectral.models.kernels.base import Kernel
 from xspectral.models.kernels.composite import KernelSum
 from xspectral.models.kernels.fractional import intrinsic
-from xspectral.models.kernels.sphere import cosine_of
 from xspectral.models.observed import Observation
 from xspectral.numerics import conjugate_gradients
 from xspectral.numerics.block_circulant import BlockCirculant, GridCovariance
@@ -50,16 +51,23 @@ class Kriging:
     singular: bool
     #: K⁻¹ for complete data, where every axis is periodic.
     inverse: BlockCirculant | None
+    #: The latitudes whose whole row is one point.
+    poles: list[int]
 
     @classmethod
     def of(cls, observation: Observation) -> Kriging:
         signal, cross, total, noise = observation
         total = total if noise is None else KernelSum(signal.grid, (total, noise))
         observed, shape = tabulated(total), signal.grid.shape
-        patches = observed.entries(_patches(shape))
+        points, poles = _patches(shape), _poles(signal.grid, observed)
+        patches = observed.entries(points)
         variance = float(patches[0].diagonal().max())
         if not variance > 0:
             raise SpectralError("The model has no variance, so it explains no data. Give it one.")
+        if poles:  # their repeats are never observed, and would make any model look singular
+            repeats = np.isnan(with_single_poles(np.zeros(shape), signal.grid, poles)).flat[points]
+            alone = variance * np.eye(points.shape[1])
+            patches = np.where(repeats[:, None] | repeats[..., None], alone, patches)
         floors = np.linalg.eigvalsh(patches)[:, 0]
         # A Brownian field has no variance at its first point, which is no sign of smoothness.
         singular = bool(floors[0] < _SINGULAR * variance) and not intrinsic(total)
@@ -77,6 +85,7 @@ class Kriging:
             jitter,
             singular,
             _inverse(total, jitter) if closed else None,
+            poles,
         )
 
     @property
@@ -86,24 +95,6 @@ class Kriging:
     @property
     def difficult(self) -> bool:
         return self.floor < _DIFFICULT * self.variance
-
-    def with_single_poles(self, fields: np.ndarray) -> np.ndarray:
-        """A pole's row is one point, so the mean of its values is one observation. In place."""
-        grid = self.observation.signal.grid
-        if not grid.spherical:
-            return fields
-        rows, columns = ([a.kind for a in grid].index(k) for k in ("latitude", "longitude"))
-        for pole in np.flatnonzero(cosine_of(grid.axes[rows].positions) == 0):
-            index = np.zeros((len(grid), 1, 2), int)
-            index[rows], index[columns, 0, 1] = pole, grid.shape[columns] // 2
-            points = np.asarray(np.ravel_multi_index(tuple(index), grid.shape))
-            pair = self.observed.entries(points)[0]
-            if math.isclose(pair[0, 0], pair[0, 1], rel_tol=1e-12):
-                ring = np.moveaxis(fields, (1 + rows, 1 + columns), (0, 1))[pole]
-                with np.errstate(invalid="ignore"):
-                    ring[0] = np.nansum(ring, 0) / np.isfinite(ring).sum(0)
-                ring[1:] = np.nan
-        return fields
 
 
 class KrigingAt:
@@ -181,6 +172,19 @@ def _patches(shape: tuple[int, ...]) -> np.ndarray:
     box = np.indices(tuple(sides)).reshape(len(shape), 1, -1)
     corners = np.outer(shape - sides, [0.5, 0, 1]).astype(int)
     return np.ravel_multi_index(tuple(box + corners[..., None]), shape)
+
+
+def _poles(grid: Grid, observed: GridCovariance) -> list[int]:
+    """The poles at which the model has the same value at opposite longitudes."""
+    poles = []
+    for pole in pole_rows(grid) if grid.spherical else ():
+        rows, columns = ([a.kind for a in grid].index(k) for k in ("latitude", "longitude"))
+        index = np.zeros((len(grid), 1, 2), int)
+        index[rows], index[columns, 0, 1] = pole, grid.shape[columns] // 2
+        pair = observed.entries(np.asarray(np.ravel_multi_index(tuple(index), grid.shape)))[0]
+        if math.isclose(pair[0, 0], pair[0, 1], rel_tol=1e-12):
+            poles.append(pole)
+    return poles
 
 
 def _inverse(kernel: Kernel, jitter: float) -> BlockCirculant:

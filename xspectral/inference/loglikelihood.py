@@ -7,18 +7,19 @@ import numpy as np
 import xarray as xr
 
 from xspectral.chunked.mapping import Output, map_slices
-from xspectral.errors import SpectralError
+from xspectral.errors import SpectralError, held_warnings, warn_accuracy
 from xspectral.grid.grid import Periodic
 from xspectral.grid.lattice import to_lattice
-from xspectral.grid.quantity import AmountLike
 from xspectral.grid.reading import Dims
 from xspectral.inference.evidence import separately
-from xspectral.inference.setting import Method, Setting
+from xspectral.inference.setting import Mean, Method, Setting, less_mean
 from xspectral.inference.unknowns import has_lengths_by_axis
 from xspectral.models.base import Model
 from xspectral.models.binding import place
 from xspectral.numerics.dense_likelihood import log_densities
 from xspectral.numerics.tapers import Windows
+
+_FAR = 10
 
 
 def loglikelihood(
@@ -28,7 +29,7 @@ def loglikelihood(
     *,
     method: Method = "debiased",
     window: Windows = None,
-    mean: AmountLike | None = 0.0,
+    mean: Mean = 0.0,
     periodic: Periodic = None,
 ) -> xr.DataArray:
     """The Gaussian log-likelihood of the data under a model, with its constant.
@@ -49,8 +50,9 @@ def loglikelihood(
     window
         A taper for the periodogram, as in `periodogram`.
     mean
-        The field's mean. With None, as in `fit`, each slice has an unknown mean, and this is the
-        likelihood of the differences from it.
+        The field's mean, as in `fit`. It is the model's, zero, by default, so that the result is
+        the density of the data. With None it is that of the differences from each slice's unknown
+        mean, which are one fewer: what `fit` maximises by default.
     periodic
         Which dimensions wrap round. A longitude that closes the circle does by itself.
 
@@ -68,16 +70,17 @@ def loglikelihood(
     """
     placed, grid = place(model, data, dim, periodic)
     planar = has_lengths_by_axis(placed, grid)
-    setting = Setting.of(data, placed, grid, method=method, window=window, mean=mean, planar=planar)
+    options = {"demean": mean is None, "planar": planar}
+    setting = Setting.of(data, placed, grid, method=method, window=window, **options)
+    values = to_lattice(less_mean(data, mean, setting.unit), grid)
     kernel = functools.partial(_of_slices, placed, setting)
-    (result,) = map_slices(
-        kernel, [to_lattice(data, grid)], grid.dims, [Output(float, {})], growth=2
-    )
+    (result,) = map_slices(kernel, [values], grid.dims, [Output(float, {})], growth=2)
     return result.rename(data.name).assign_attrs(long_name=f"{method} log-likelihood", units="1")
 
 
 def _of_slices(model: Model, setting: Setting, values: np.ndarray) -> np.ndarray:
     slices = values.reshape(-1, 1, *setting.grid.shape)
+    _check_level(model, setting, slices)
     if setting.dense:
         return _dense(model, setting, slices).reshape(values.shape[: -len(setting.grid)])
     result, covariance = np.full(len(slices), np.nan), setting.covariance(model)
@@ -94,10 +97,26 @@ def _of_slices(model: Model, setting: Setting, values: np.ndarray) -> np.ndarray
     return result.reshape(values.shape[: -len(setting.grid)])
 
 
+def _check_level(model: Model, setting: Setting, slices: np.ndarray) -> None:
+    """Warn of data such as temperatures in kelvin, for which a mean of zero is an oversight."""
+    if setting.layout.demean or setting.differenced or not slices.size:
+        return
+    low, high = np.fmin.reduce(slices, None), np.fmax.reduce(slices, None)
+    nearest = max(float(low), -float(high))
+    with held_warnings():
+        spread = math.sqrt(setting.kernel(model).variance)
+    if math.isfinite(nearest) and nearest > _FAR * spread > 0:
+        warn_accuracy(
+            f"Every value is over {_FAR} of the model's standard deviations to one side of the "
+            "mean, which is zero unless mean= gives it. Pass mean=None for an unknown one, as in "
+            "fit()."
+        )
+
+
 def _dense(model: Model, setting: Setting, slices: np.ndarray) -> np.ndarray:
     rows = setting.arranged(slices[:, 0])
     try:
-        return log_densities(rows, setting.covariance(model), centred=setting.mean is not None)
+        return log_densities(rows, setting.covariance(model), centred=not setting.layout.demean)
     except np.linalg.LinAlgError:
         raise singular(model) from None
 

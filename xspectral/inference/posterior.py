@@ -11,6 +11,7 @@ import numpy as np
 from xspectral.chunked.recipes import Recipe
 from xspectral.errors import warn_accuracy
 from xspectral.inference.kriging import Kriging, KrigingAt
+from xspectral.inference.poles import with_single_poles
 from xspectral.inference.simulation import Simulation
 from xspectral.numerics.convolution import validity
 from xspectral.numerics.noise import Noise
@@ -41,7 +42,7 @@ class Posterior:
         kriging = self.kriging()
         batch, size = data.shape[: -len(kriging.shape)], math.prod(kriging.shape)
         validity(data)
-        values = kriging.with_single_poles(data.astype(float).reshape(-1, *kriging.shape))
+        values = with_single_poles(data, kriging.observation.signal.grid, kriging.poles)
         values = values.reshape(-1, size)
         fields = np.broadcast_to(sum(numbers), batch).ravel()
         result = np.full(values.shape, np.nan, self.dtype)

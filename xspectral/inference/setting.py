@@ -12,9 +12,10 @@ import xarray as xr
 from xspectral.errors import SpectralError, check_choice, held_warnings
 from xspectral.grid.axis import Axis
 from xspectral.grid.grid import Grid
-from xspectral.grid.quantity import AmountLike, Quantity, as_amount
+from xspectral.grid.quantity import AmountLike
 from xspectral.grid.units import Unit, unit_of
 from xspectral.inference.lag_covariance import dense_covariance, ring_covariance, torus_covariance
+from xspectral.inference.poles import pole_rows, with_single_poles
 from xspectral.models.base import Model
 from xspectral.models.binding import bind
 from xspectral.models.kernels.base import Kernel
@@ -23,8 +24,10 @@ from xspectral.models.kernels.fractional import intrinsic
 from xspectral.models.kernels.sphere import cosine_of, rows_and_columns
 from xspectral.numerics.pooling import Layout
 from xspectral.numerics.tapers import Windows, windows_by_axis
+from xspectral.synthesis.labelling import mean_for
 
 Method: TypeAlias = Literal["debiased", "whittle", "exact"]
+Mean: TypeAlias = AmountLike | xr.DataArray | None
 
 _MOST_DENSE_POINTS = 8192
 
@@ -41,7 +44,6 @@ class Setting:
     lattice: Grid
     unit: Unit | None
     method: Method
-    mean: float | None
     layout: Layout
     rings: Axis | None
     planar: bool
@@ -58,8 +60,8 @@ class Setting:
         *,
         method: Method,
         window: Windows,
-        mean: AmountLike | None,
-        planar: bool = False,
+        demean: bool,
+        planar: bool,
     ) -> Setting:
         """Apply a user's options. `example` is a placed model with nothing unset."""
         _check_options(data, method, window)
@@ -83,13 +85,10 @@ class Setting:
         along = lattice.select(along.dims)
         periodic = tuple(axis.periodic for axis in along)
         windows = windows_by_axis(window, dict(zip(along.dims, along.shape, strict=True)))
-        layout = Layout(along.shape, periodic, windows, demean=mean is None)
+        layout = Layout(along.shape, periodic, windows, demean=demean)
         even = (differenced(kernel) if is_intrinsic else kernel).even
-        level = _mean_in(mean, unit)
         dense = method == "exact" and (rings is not None or not all(periodic))
-        setting = cls(
-            grid, lattice, unit, method, level, layout, rings, planar, is_intrinsic, even, False
-        )
+        setting = cls(grid, lattice, unit, method, layout, rings, planar, is_intrinsic, even, False)
         return setting.densely() if dense else setting
 
     def densely(self) -> Setting:
@@ -162,24 +161,13 @@ class Setting:
         """Values whose last axes are the grid's, as the likelihood takes them."""
         if self.differenced:
             values = np.diff(values.astype(float))
-        elif self.mean:
-            values = values.astype(float) - self.mean
         rank = len(self.grid)
         if self.dense:
-            return np.where(self._repeated_poles(), np.nan, values).reshape(
-                *values.shape[:-rank], -1
-            )
+            poles = pole_rows(self.lattice) if self.rings else []
+            return with_single_poles(values, self.lattice, poles).reshape(*values.shape[:-rank], -1)
         if self.rings:
             return np.moveaxis(values, self.grid.dims.index(self.rings.name) - rank, -rank)
         return np.expand_dims(values, -rank - 1)
-
-    def _repeated_poles(self) -> np.ndarray:
-        """A pole is one point, however many longitudes repeat it."""
-        if self.rings is None:
-            return np.array(False)
-        rows, columns = rows_and_columns(self.lattice)
-        at = dict(zip(self.grid.dims, np.ix_(*(a.positions for a in self.lattice)), strict=True))
-        return (cosine_of(at[rows.name]) == 0) & (at[columns.name] != columns.positions[0])
 
 
 def _evenly_spaced(grid: Grid) -> Grid:
@@ -214,10 +202,9 @@ def _check_options(data: xr.DataArray, method: str, window: Windows) -> None:
         raise SpectralError(f"The data, of shape {data.shape}, is empty. Check the selection.")
 
 
-def _mean_in(mean: AmountLike | None, unit: Unit | None) -> float | None:
-    amount = None if mean is None else as_amount(mean, "mean")
-    if not isinstance(amount, Quantity):
-        return amount
-    if unit is None:
-        raise SpectralError(f"mean={mean!r} has units, but the data has none. Give a plain number.")
-    return amount.to(unit) + amount.units.offset_to(unit)
+def less_mean(data: xr.DataArray, mean: Mean, unit: Unit | None) -> xr.DataArray:
+    """The values less a known mean, in double precision so that single precision loses no more."""
+    level = 0.0 if mean is None else mean_for(mean, data, unit)
+    if isinstance(level, float) and not level:
+        return data
+    return data.copy(deep=False, data=(data.variable.astype(float) - level).data)

@@ -14,6 +14,7 @@ from xspectral.grid.quantity import Amount, Quantity
 from xspectral.grid.rescaling import Units, in_units
 from xspectral.grid.units import DEGREE, METRE, Unit
 from xspectral.models.base import Model
+from xspectral.models.beams import ContinuousBeam
 from xspectral.models.choosing import ANGULAR, is_metric
 from xspectral.models.classical import Spherical
 from xspectral.models.noise import Nugget, WhiteNoise
@@ -107,11 +108,12 @@ def find_unknowns(model: Model, grid: Grid, unit: Unit | None) -> list[Unknown]:
 
 def measuring_grid(model: Model, grid: Grid, units: Units, kilometres: bool) -> Grid:
     """The grid in the units of the estimates. On a sphere, degrees are those of the equator."""
-    for leaf in model._leaves():
-        for axis in grid:
-            length = leaf._length_along(axis.name) if axis.name in leaf.dims else None
-            if axis.kind in ANGULAR and length is not None:
-                kilometres = is_metric(length)
+    angular = [axis.name for axis in grid if axis.kind in ANGULAR]
+    beams = [part for part in parts_of(model) if isinstance(part, ContinuousBeam)]
+    given = [beam._width_along(dim) for beam in beams for dim in angular if dim in beam.dims]
+    given += [leaf._length_along(d) for leaf in model._leaves() for d in angular if d in leaf.dims]
+    for length in given:  # a model's length has the last word
+        kilometres = kilometres if length is None else is_metric(length)
     if not grid.spherical:
         return in_units(grid.flat(), units)
     metric = grid.local_plane(0.0)

@@ -145,7 +145,8 @@ class KernelBeam(Beam):
     """Convolution with your own `weights`, one for each cell, which are scaled to sum to one.
 
     Each axis has an odd length, is centred on its middle, and runs toward larger coordinates.
-    The axes are those of a DataArray, or `dims`, or else the field's own in their order.
+    The axes are those of a DataArray, sorted by its coordinates if it has any, or `dims`, or else
+    the field's own in their order.
 
     >>> xs.KernelBeam([1, 2, 1], dims="time")
     KernelBeam(weights=(1.0, 2.0, 1.0), dims=('time',))
@@ -154,6 +155,8 @@ class KernelBeam(Beam):
     weights: Any = parameter(parameters.weights)
 
     def __post_init__(self) -> None:
+        if labelled := list(getattr(self.weights, "indexes", ())):
+            object.__setattr__(self, "weights", self.weights.sortby(labelled))
         if self.dims is None:
             object.__setattr__(self, "dims", getattr(self.weights, "dims", None))
         object.__setattr__(self, "weights", () if self.weights is None else self.weights)

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from xspectral.errors import SpectralError
 from xspectral.grid.grid import Grid
 from xspectral.grid.quantity import Quantity
@@ -15,7 +17,7 @@ from xspectral.models import parameters
 from xspectral.models.algebra import kernel_across, place_terms
 from xspectral.models.base import Leaf, Model
 from xspectral.models.beams import Beam, ContinuousBeam
-from xspectral.models.binding import bind, geometry
+from xspectral.models.binding import as_model, bind, geometry
 from xspectral.models.choosing import ANGULAR, check_present, is_metric
 from xspectral.models.kernels.base import Kernel
 from xspectral.models.kernels.composite import KernelSum
@@ -34,7 +36,7 @@ class Observed(Model):
     Parameters
     ----------
     model
-        The signal.
+        The signal: a model or a fit.
     beam
         A `GaussianBeam`, `TopHatBeam` or `KernelBeam`.
     noise
@@ -55,18 +57,17 @@ class Observed(Model):
     cell_average: Any = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Model):
-            raise SpectralError(
-                f"model={self.model!r:.80} is not a model. Give one such as xs.Matern(...)."
-            )
+        object.__setattr__(self, "model", as_model(self.model))
         if not isinstance(self.beam, Beam | None):
             raise SpectralError(
                 f"beam={self.beam!r:.80} is not a beam. Give xs.GaussianBeam(fwhm=...), "
                 "xs.TopHatBeam(width) or xs.KernelBeam(weights)."
             )
-        if not isinstance(self.noise, Model | None):
-            object.__setattr__(self, "noise", Nugget(parameters.variance(self.noise, "noise")))
-        if not isinstance(self.cell_average, bool):
+        if self.noise is not None:
+            object.__setattr__(self, "noise", noise_model(self.noise))
+        if isinstance(self.cell_average, bool | np.bool_ | None):
+            object.__setattr__(self, "cell_average", bool(self.cell_average))
+        else:
             dims = parameters.dimensions(self.cell_average, "cell_average")
             object.__setattr__(self, "cell_average", dims)
 
@@ -123,6 +124,13 @@ class Observed(Model):
             return kernel
         along = grid.select(beam.dims)
         return filtered(kernel, along.dims, beam._weights(along), times)
+
+
+def noise_model(noise: Any) -> Model:
+    """A user's ``noise=``: a model, a fit, or the variance at each point."""
+    if isinstance(noise, Model | type) or hasattr(noise, "model"):
+        return as_model(noise)
+    return Nugget(parameters.variance(noise, "noise"))
 
 
 class Observation(NamedTuple):
