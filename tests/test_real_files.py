@@ -222,3 +222,28 @@ def test_the_inverse_restores_how_labels_are_stored(opened, tmp_path):
     with netCDF4.Dataset(tmp_path / "back.nc") as file:
         assert file["time"].dtype == ostia.time.encoding["dtype"]
         assert file["surface_temperature"].grid_mapping == "latitude_longitude"
+
+
+def test_an_operation_and_its_writing_share_one_line_of_history(opened, tmp_path):
+    opened("hgt").isel(lat=[20]).spectral.periodogram("lon").spectral.to_netcdf(tmp_path / "a.nc")
+    with netCDF4.Dataset(tmp_path / "a.nc") as file:
+        assert file.history.count("xspectral") == 1
+        assert "Z: spectral.periodogram, spectral.to_netcdf" in file.history
+
+
+def test_opening_gives_wrf_variables_their_spacing(opened):
+    assert opened("mercator").U10.spectral.grid()["west_east"].step == 10_000
+
+
+def test_decoded_months_are_stored_in_a_type_that_cf_allows(opened, tmp_path):
+    opened("hgt").time.to_netcdf(tmp_path / "time.nc")
+    with netCDF4.Dataset(tmp_path / "time.nc") as file:
+        assert file["time"].dtype == np.float64
+
+
+def test_coordinates_may_be_chunked_unlike_their_variable(opened):
+    data = opened("ostia", chunks={}).surface_temperature.isel(time=slice(3), longitude=slice(12))
+    data = data.copy(data=data.data.rechunk({0: 1}))
+    data["forecast_reference_time"] = data.forecast_reference_time.variable.chunk(-1)
+    beam = xs.GaussianBeam(sigma="100 km")
+    xr.testing.assert_allclose(data.spectral.convolve(beam), data.compute().spectral.convolve(beam))

@@ -39,6 +39,20 @@ def test_evenness_is_judged_by_the_dtypes_rounding():
     assert not axis_of(1e7 + np.array([0.0, 3, 7, 10, 14])).regular
 
 
+@pytest.mark.parametrize(
+    "values", [np.round(np.arange(1080) / 3, 4), np.round(np.arange(128) * 2.8125, 3)]
+)
+def test_positions_that_were_rounded_in_decimal(values):
+    assert axis_of(values, "lon").periodic
+    assert not axis_of([0, 1, 2.01, 3, 4]).regular
+
+
+def test_one_point_has_no_period():
+    sampled = blank(y=1, x=9).spectral.sample(xs.Exponential(length=5), seed=1, periodic=True)
+    expected = blank(x=9).spectral.sample(xs.Exponential(length=5), seed=1, periodic=True)
+    np.testing.assert_allclose(sampled[0], expected, atol=1e-9)
+
+
 def test_absent_steps_differ_from_an_uneven_axis():
     gappy = axis_of([0, 1, 2, 3, 7, 8])
     assert (gappy.regular, gappy.size, gappy.absent) == (True, 9, 3)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xspectral._version import __version__
 from xspectral.grid.reading import Data, bounds_names
-from xspectral.io.conventions import _mend_references
+from xspectral.io.conventions import mend_references
 
 
 def storable(result: Any, source: Data, operation: str) -> Any:
@@ -18,7 +18,7 @@ def storable(result: Any, source: Data, operation: str) -> Any:
     whole = result if isinstance(result, xr.Dataset) else result.coords.to_dataset()
     mapping = result.attrs.get("grid_mapping")  # like bounds, it may stay behind in a Dataset
     for variable in _referring(result, source):
-        _mend_references(variable, whole)
+        mend_references(variable, whole)
     if isinstance(result, xr.DataArray) and mapping:
         result.attrs["grid_mapping"] = mapping
     variables = result.variables if isinstance(result, xr.Dataset) else result.coords.variables

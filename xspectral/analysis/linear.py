@@ -37,5 +37,5 @@ def on_lattice(
         (result,) = map_arrays(functools.partial(in_pieces, dtype), [values], grid.dims, outputs)
     result = from_lattice(result, grid).transpose(*data.dims)
     if result.chunks is not None:  # halos and mirrors leave uneven chunks, which Zarr refuses
-        result = result.chunk({dim: max(result.chunksizes[dim]) for dim in grid.dims})
+        result = result.chunk({dim: max(result.variable.chunksizes[dim]) for dim in grid.dims})
     return result

@@ -82,7 +82,8 @@ class Grid:
         if periodic is None:
             return self
         if isinstance(periodic, bool | np.bool_):
-            flags = dict.fromkeys(self.dims, bool(periodic))
+            # One point has no period, and its images would only multiply the variance.
+            flags = {axis.name: bool(periodic) and axis.size > 1 for axis in self}
         elif isinstance(periodic, Mapping):
             flags = dict(periodic)
         else:

@@ -17,9 +17,22 @@ def rounding_of(values: np.ndarray, origin: float = 0.0) -> float:
     largest = max(float(np.abs(values).max()), abs(origin))
     # Doubles that were once singles keep the coarser rounding; whole numbers tell nothing.
     once_single = largest < 1e38 and np.array_equal(values, values.astype(np.float32))
-    if values.dtype.itemsize <= 4 or (once_single and np.any(values % 1)):
-        return 2 * float(np.finfo(np.float32).eps) * largest
-    return 8 * float(np.finfo(np.float64).eps) * largest
+    single = values.dtype.itemsize <= 4 or (once_single and np.any(values % 1))
+    binary = 2 * float(np.finfo(np.float32).eps) if single else 8 * float(np.finfo(float).eps)
+    return binary * largest + _decimal_rounding(values, binary * largest)
+
+
+def _decimal_rounding(values: np.ndarray, noise: float) -> float:
+    """The last decimal of positions that went through text, if that is a tiny part of a step."""
+    if len(values) < 3:
+        return 0.0
+    some = values[:1000].astype(np.float64)
+    step = np.median(np.abs(np.diff(some)))
+    for digits in range(2, 7):
+        last = 10.0**-digits
+        if np.abs(some - some.round(digits)).max() <= noise < last / 20:
+            return last if last <= step / 500 else 0.0
+    return 0.0
 
 
 def lay_out(axis: Axis, values: np.ndarray, rounding: float) -> Axis:

@@ -16,6 +16,7 @@ FORMAT = 1
 
 _CURRENT = "CF-1.10"
 _WITHOUT_WIDE_INTEGERS = re.compile(r"CF-1\.[0-8]\b")
+_UNDATED = re.compile(r"(spectral\.\w+) \(xspectral \S+\)")
 _RANGES = ("valid_min", "valid_max", "valid_range", "actual_range", "flag_values", "flag_masks")
 
 
@@ -23,7 +24,7 @@ def conforming(dataset: xr.Dataset, action: str) -> xr.Dataset:
     """A shallow copy with sound references and encodings, and `action` added to its history."""
     dataset = dataset.copy()
     for variable in dataset.variables.values():
-        _mend_references(variable, dataset)
+        mend_references(variable, dataset)
     bounds = bounds_names(dataset)
     dataset = dataset.reset_coords([name for name in bounds if name in dataset.coords])
     for name, variable in dataset.variables.items():
@@ -39,7 +40,7 @@ def conforming(dataset: xr.Dataset, action: str) -> xr.Dataset:
     return dataset
 
 
-def _mend_references(variable: xr.Variable, dataset: xr.Dataset) -> None:
+def mend_references(variable: xr.Variable, dataset: xr.Dataset) -> None:
     had_formula = "formula_terms" in variable.attrs | variable.encoding
     for table in (variable.attrs, variable.encoding):
         _drop_dangling(table, dataset)
@@ -136,6 +137,10 @@ def _global_attributes(dataset: xr.Dataset, action: str) -> dict[Any, Any]:
         declared = _WITHOUT_WIDE_INTEGERS.sub("CF-1.9", declared)
     now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
     earlier = "\n".join(map(str, np.atleast_1d(attrs.get("history", ""))))
+    # The operation that made the data left a line with no time, and this one takes its place.
+    kept, _, last = earlier.rstrip().rpartition("\n")
+    if made := _UNDATED.fullmatch(last):
+        earlier, action = kept, f"{made[1]}, {action}" if action.startswith("spectral.") else action
     history = f"{earlier.rstrip()}\n{now}: {action} (xspectral {__version__})".lstrip()
     return attrs | {"Conventions": declared, "history": history, "xspectral_format": FORMAT}
 

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xspectral.errors import SpectralError
+from xspectral.grid.coordinates import with_wrf_spacing
 from xspectral.io.atomic import PathLike, is_zarr_store, local_path
 from xspectral.io.combining import combined
 from xspectral.io.complex_pairs import join_complex
@@ -67,6 +68,7 @@ def open_dataset(
         encoding = parts[0].encoding
         parts = _decoded(parts) if decode_times else parts
         dataset = join_complex(combined(parts, paths, concat_dim) if several else parts[0]).copy()
+        dataset = with_wrf_spacing(dataset)
         dataset.encoding = dict(encoding)
         dataset.set_close(_Closer(files.pop_all()))
     return dataset

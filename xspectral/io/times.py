@@ -84,7 +84,8 @@ def _in_days(variable: xr.Variable, months: int, origin: str, calendar: str) -> 
     counts = np.union1d(whole, whole + 1)
     days = np.interp(elapsed, counts, [days_until(int(count)) for count in counts])
     attrs = {k: v for k, v in variable.attrs.items() if not re.match("valid_|actual_range", str(k))}
-    return xr.Variable(variable.dims, np.rint(days * 86400) / 86400, attrs | {"units": units})
+    days = np.rint(days * 86400) / 86400
+    return xr.Variable(variable.dims, days, attrs | {"units": units}, {"dtype": days.dtype})
 
 
 def holds_times(variable: xr.Variable) -> bool:

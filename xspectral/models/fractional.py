@@ -20,8 +20,8 @@ from xspectral.models.metric import LENGTH
 class FractionalNoise(Leaf):
     """Fractional Gaussian noise along one dimension: the steps of `FractionalBrownian`.
 
-    At a lag of k steps the correlation is (|k + 1|^2H - 2|k|^2H + |k - 1|^2H) / 2. It is white
-    noise at `hurst` = ½, persistent above and antipersistent below.
+    At a lag of k steps the correlation is ``(|k + 1|^2H - 2|k|^2H + |k - 1|^2H) / 2``. It is
+    white noise at `hurst` = ½, persistent above and antipersistent below.
 
     >>> xs.FractionalNoise(hurst=0.9).covariance([0, 1, 100]).round(3)
     array([1.   , 0.741, 0.287])
