@@ -16,7 +16,7 @@ from xspectral.models.noise import Nugget, WhiteNoise
 from xspectral.models.observed import Observed
 from xspectral.models.power_law import PowerLaw
 from xspectral.models.tabulated import Tabulated
-from xspectral.synthesis.amplitudes import StudentT
+from xspectral.synthesis.shared.amplitudes import StudentT
 
 __all__ = [
     "AccuracyWarning",

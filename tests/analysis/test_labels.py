@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xspectral as xs
-from xspectral.analysis.labels import read_frequencies
+from xspectral.analysis.shared.labels import read_frequencies
 
 
 def patch(south, north, lon=None):

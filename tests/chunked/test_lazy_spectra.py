@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from xspectral.chunked.anomalies import LazySegment
-from xspectral.numerics.estimator import Estimator
+from xspectral.numerics.estimates.estimator import Estimator
 
 PLANE = ("y", "x")
 OPERATIONS = {

@@ -11,11 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xspectral as xs
-from xspectral.inference import tabulation
+from xspectral.inference.posteriors import tabulation
 from xspectral.models.binding import place
 from xspectral.models.observed import bind_observation
-from xspectral.numerics import neighbourhoods
 from xspectral.numerics.noise import Noise
+from xspectral.numerics.solvers import neighbourhoods
 
 
 def field(gaps=0.3, seed=0, **coords):

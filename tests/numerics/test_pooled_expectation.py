@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy
 
-from xspectral.numerics.pooled_expectation import PooledExpectation, torus_lags
-from xspectral.numerics.pooling import KEPT_MASKS, Layout, merge, pool_replicates
+from xspectral.numerics.likelihoods.pooled_expectation import PooledExpectation, torus_lags
+from xspectral.numerics.likelihoods.pooling import KEPT_MASKS, Layout, merge, pool_replicates
 
 SIZE = 40
 

@@ -1,8 +1,8 @@
 import numpy as np
 import scipy
 
-from xspectral.numerics.lattice_table import LatticeTable
-from xspectral.numerics.scoring import minimise
+from xspectral.numerics.likelihoods.lattice_table import LatticeTable
+from xspectral.numerics.likelihoods.scoring import minimise
 
 
 def test_bounded_quadratics_with_a_wrong_curvature_match_scipy():

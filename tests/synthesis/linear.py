@@ -6,8 +6,8 @@ import numpy as np
 
 from xspectral.numerics.noise import Noise
 from xspectral.numerics.samplers.superposition import Superposition
-from xspectral.synthesis.drawing import Drawing
 from xspectral.synthesis.planning.plan import plan
+from xspectral.synthesis.shared.drawing import Drawing
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import xspectral as xs
 from tests.synthesis.linear import implied
 from tests.templates import blank, lags
-from xspectral.synthesis.drawing import Drawing
 from xspectral.synthesis.planning.plan import plan
+from xspectral.synthesis.shared.drawing import Drawing
 
 MODELS = [
     xs.Exponential(2.0, 1.5),

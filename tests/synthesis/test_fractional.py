@@ -8,7 +8,7 @@ import xspectral as xs
 from tests.synthesis.linear import implied
 from tests.synthesis.test_exactness import assert_exact
 from tests.templates import blank, lags, points
-from xspectral.numerics.fractional import noise_density
+from xspectral.numerics.covariances.fractional import noise_density
 
 HURST = [0.02, 0.1, 0.5, 0.76, 0.9, 0.99]
 

@@ -13,9 +13,9 @@ from scipy import signal
 
 import xspectral as xs
 from tests.templates import blank, lags
-from xspectral.synthesis.drawing import Drawing
 from xspectral.synthesis.planning import embedding
 from xspectral.synthesis.planning.plan import plan
+from xspectral.synthesis.shared.drawing import Drawing
 
 FLAT = blank(b=3, y=np.arange(13.0)[::-1], x=14)
 GLOBE = blank(

@@ -6,7 +6,7 @@ from scipy import stats
 import xspectral as xs
 from tests.synthesis.linear import implied
 from tests.templates import blank, chords
-from xspectral.synthesis.marginal import read_marginal
+from xspectral.synthesis.shared.marginal import read_marginal
 
 MODEL = xs.Exponential(length=3)
 RHO = np.linspace(-0.9, 0.9, 7)

@@ -6,8 +6,8 @@ from scipy import integrate, signal
 import xspectral as xs
 from tests.synthesis.linear import UnitVectors
 from tests.templates import blank, chords, lags
-from xspectral.synthesis.drawing import Drawing
-from xspectral.synthesis.joint import plan_jointly
+from xspectral.synthesis.shared.drawing import Drawing
+from xspectral.synthesis.shared.joint import plan_jointly
 
 ROUGH, SMOOTH = xs.Exponential(length=2), xs.Matern(length=1.5, nu=1.5)
 

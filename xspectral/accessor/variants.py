@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xspectral.accessor.datasets import fields, gather, map_fields
-from xspectral.analysis.labels import DIAGNOSTICS
+from xspectral.analysis.shared.labels import DIAGNOSTICS
 from xspectral.grid.reading import bounds_names
 from xspectral.models.multivariate import Multivariate
-from xspectral.synthesis.amplitudes import resolve_seed
-from xspectral.synthesis.drawing import Drawing
 from xspectral.synthesis.sample import sample_jointly
+from xspectral.synthesis.shared.amplitudes import resolve_seed
+from xspectral.synthesis.shared.drawing import Drawing
 from xspectral.synthesis.surrogate import Scrambling, scramble
 
 

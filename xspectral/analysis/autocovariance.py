@@ -6,9 +6,9 @@ import operator
 import numpy as np
 import xarray as xr
 
-from xspectral.analysis.estimation import analysis_grid
-from xspectral.analysis.labels import label_lags
-from xspectral.analysis.planning import Extent, detrend_option
+from xspectral.analysis.shared.estimation import analysis_grid
+from xspectral.analysis.shared.labels import label_lags
+from xspectral.analysis.shared.planning import Extent, detrend_option
 from xspectral.chunked.lagged import run_lag_statistic
 from xspectral.chunked.pieces import along
 from xspectral.errors import check_choice
@@ -16,9 +16,9 @@ from xspectral.grid.lags import Lags
 from xspectral.grid.lattice import to_lattice
 from xspectral.grid.reading import Dims
 from xspectral.grid.rescaling import Units
-from xspectral.numerics.detrending import working_dtype
-from xspectral.numerics.estimator import Estimator
-from xspectral.numerics.lagged import LagStatistic, padded_shape
+from xspectral.numerics.estimates.detrending import working_dtype
+from xspectral.numerics.estimates.estimator import Estimator
+from xspectral.numerics.estimates.lagged import LagStatistic, padded_shape
 
 
 def autocovariance(

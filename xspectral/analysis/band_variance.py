@@ -9,9 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspectral.analysis.bins import as_frequency, check_radial, is_period
-from xspectral.analysis.labels import DIAGNOSTICS, is_spectrum, read_frequencies, require_kind
-from xspectral.analysis.planning import Extent, Recipe
+from xspectral.analysis.shared.bins import as_frequency, check_radial, is_period
+from xspectral.analysis.shared.labels import (
+    DIAGNOSTICS,
+    is_spectrum,
+    read_frequencies,
+    require_kind,
+)
+from xspectral.analysis.shared.planning import Extent, Recipe
 from xspectral.chunked.pieces import along
 from xspectral.errors import SpectralError
 from xspectral.grid.frequencies import Frequencies
@@ -76,7 +81,7 @@ def band_variance(
     return xr.DataArray(total.data, coords, total.dims, data.name, attrs)
 
 
-def _band(low: Any, high: Any, frequencies: Frequencies, index: int) -> tuple[float, float]:
+def band_edges(low: Any, high: Any, frequencies: Frequencies, index: int) -> tuple[float, float]:
     given = {name: value for name, value in {"low": low, "high": high}.items() if value is not None}
     ends = {name: as_frequency(value, name, frequencies, index) for name, value in given.items()}
     band = [ends.get("low", 0.0), ends.get("high", math.inf)]
@@ -94,7 +99,7 @@ def _ring_weights(
     data: xr.DataArray, frequencies: Frequencies, low: Any, high: Any
 ) -> tuple[xr.Variable, Unit]:
     lower, upper = data["freq_r_lower"].variable, data["freq_r_upper"].variable
-    band = _band(low, high, frequencies, 0)
+    band = band_edges(low, high, frequencies, 0)
     width = upper.clip(*band) - lower.clip(*band)
     if data.attrs["xspectral_kind"] == "radial_density":
         return width, frequencies.units[0]
@@ -129,7 +134,7 @@ def _mode_weights(
 
 
 def _inside(values: Any, low: Any, high: Any, frequencies: Frequencies, index: int) -> Any:
-    start, stop = _band(low, high, frequencies, index)
+    start, stop = band_edges(low, high, frequencies, index)
     nyquist = frequencies.turn / (2 * frequencies.scaled.steps[index])
     closed = math.isclose(stop, nyquist, rel_tol=_ROUNDING)
     return (values >= start * (1 - _ROUNDING)) & (

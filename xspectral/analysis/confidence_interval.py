@@ -8,13 +8,16 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from xspectral.analysis.labels import diagnostic, read_frequencies, require_kind
-from xspectral.analysis.planning import Recipe
+from xspectral.analysis.shared.labels import diagnostic, read_frequencies, require_kind
+from xspectral.analysis.shared.planning import Recipe
 from xspectral.chunked.mapping import Output, map_slices
 from xspectral.chunked.pieces import along
 from xspectral.errors import MissingDimensionError, SpectralError
 from xspectral.grid.frequencies import Frequencies
-from xspectral.numerics.degrees_of_freedom import mode_covariances, ring_degrees_of_freedom
+from xspectral.numerics.estimates.degrees_of_freedom import (
+    mode_covariances,
+    ring_degrees_of_freedom,
+)
 
 KINDS = ("density", "spectrum", "radial_density", "radial_mean", "coherence")
 

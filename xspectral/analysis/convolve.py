@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xspectral.analysis.linear import on_lattice
+from xspectral.analysis.shared.linear import on_lattice
 from xspectral.chunked.convolution import smoothed
 from xspectral.errors import SpectralError, check_choice, warn_accuracy
 from xspectral.grid.grid import Grid, Periodic
@@ -17,9 +17,9 @@ from xspectral.grid.reading import Dims, read_grid
 from xspectral.models.beams import Beam, ContinuousBeam
 from xspectral.models.choosing import ANGULAR, is_metric
 from xspectral.models.kernels.sphere import rows_and_columns
-from xspectral.numerics.convolution import Beyond, Stencil, normalised
-from xspectral.numerics.ring_convolution import RingBlur
-from xspectral.synthesis.labelling import labelled
+from xspectral.numerics.filters.convolution import Beyond, Stencil, normalised
+from xspectral.numerics.filters.ring_convolution import RingBlur
+from xspectral.synthesis.shared.labelling import labelled
 
 Edge = Literal["truncate", "reflect"]
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspectral.analysis.labels import label_lags
-from xspectral.analysis.modelled import Modelled, in_data_order
-from xspectral.analysis.planning import Extent
+from xspectral.analysis.shared.labels import label_lags
+from xspectral.analysis.shared.modelled import Modelled, in_data_order
+from xspectral.analysis.shared.planning import Extent
 from xspectral.chunked.mapping import Output, map_slices
 from xspectral.chunked.sizing import chunk_bytes
 from xspectral.errors import SpectralError

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspectral.analysis.estimation import Plan, check_numeric, plan_estimate
-from xspectral.analysis.labels import subject
-from xspectral.analysis.planning import Extent
+from xspectral.analysis.shared.estimation import Plan, check_numeric, plan_estimate
+from xspectral.analysis.shared.labels import subject
+from xspectral.analysis.shared.planning import Extent
 from xspectral.errors import MissingDimensionError, SpectralError
 from xspectral.grid.frequencies import RADIAN
 from xspectral.grid.lattice import to_lattice
 from xspectral.grid.reading import Dims, measurable_dims, read_grid
 from xspectral.grid.rescaling import Units
 from xspectral.grid.units import Unit, unit_of
-from xspectral.numerics.estimator import COHERENCE, CROSS
-from xspectral.numerics.tapers import Windows
+from xspectral.numerics.estimates.estimator import COHERENCE, CROSS
+from xspectral.numerics.estimates.tapers import Windows
 
 
 def cross_spectrum(

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspectral.analysis.labels import label_spectrum
-from xspectral.analysis.modelled import Modelled, in_data_order
-from xspectral.analysis.planning import Extent, Recipe, padded
+from xspectral.analysis.shared.labels import label_spectrum
+from xspectral.analysis.shared.modelled import Modelled, in_data_order
+from xspectral.analysis.shared.planning import Extent, Recipe, padded
 from xspectral.errors import SpectralError, check_choice
 from xspectral.grid.frequencies import Frequencies
 from xspectral.grid.reading import Dims
 from xspectral.grid.rescaling import Units
-from xspectral.numerics.folding import lattice_sum
+from xspectral.numerics.covariances.folding import lattice_sum
 
 
 def density(

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspectral.analysis.labels import label_spectrum
-from xspectral.analysis.modelled import Modelled, in_data_order
-from xspectral.analysis.planning import Extent, Recipe, padded
+from xspectral.analysis.shared.labels import label_spectrum
+from xspectral.analysis.shared.modelled import Modelled, in_data_order
+from xspectral.analysis.shared.planning import Extent, Recipe, padded
 from xspectral.chunked.mapping import Output, map_slices
 from xspectral.errors import check_choice
 from xspectral.grid.frequencies import Frequencies
@@ -17,9 +17,9 @@ from xspectral.grid.lattice import to_lattice
 from xspectral.grid.reading import Dims
 from xspectral.grid.rescaling import Units
 from xspectral.models.kernels.fractional import Brownian
-from xspectral.numerics.estimator import Estimator
-from xspectral.numerics.expected import distinct_masks, expected_estimate
-from xspectral.numerics.tapers import Windows
+from xspectral.numerics.estimates.estimator import Estimator
+from xspectral.numerics.estimates.expected import distinct_masks, expected_estimate
+from xspectral.numerics.estimates.tapers import Windows
 
 
 def expected_periodogram(

@@ -10,10 +10,10 @@ import numpy as np
 import numpy.typing as npt
 import xarray as xr
 
-from xspectral.analysis.estimation import analysis_grid
-from xspectral.analysis.labels import label_spectrum, read_frequencies, require_whole
-from xspectral.analysis.planning import Extent, Recipe, padded
-from xspectral.analysis.provenance import read_record, with_record
+from xspectral.analysis.shared.estimation import analysis_grid
+from xspectral.analysis.shared.labels import label_spectrum, read_frequencies, require_whole
+from xspectral.analysis.shared.planning import Extent, Recipe, padded
+from xspectral.analysis.shared.provenance import read_record, with_record
 from xspectral.chunked.inverse import run_inverse
 from xspectral.chunked.pieces import along
 from xspectral.chunked.spectra import run_estimator
@@ -23,8 +23,8 @@ from xspectral.grid.lattice import from_lattice, to_lattice
 from xspectral.grid.reading import Dims
 from xspectral.grid.rescaling import Units
 from xspectral.grid.units import Unit, unit_of
-from xspectral.numerics.estimator import AMPLITUDE
-from xspectral.numerics.tapers import Windows
+from xspectral.numerics.estimates.estimator import AMPLITUDE
+from xspectral.numerics.estimates.tapers import Windows
 
 
 def fft(

@@ -7,11 +7,11 @@ from typing import Any
 
 import xarray as xr
 
-from xspectral.analysis.band_variance import _band
-from xspectral.analysis.bins import check_radial
-from xspectral.analysis.linear import on_lattice
-from xspectral.analysis.planning import Extent
-from xspectral.analysis.smoothing import is_count
+from xspectral.analysis.band_variance import band_edges
+from xspectral.analysis.shared.bins import check_radial
+from xspectral.analysis.shared.linear import on_lattice
+from xspectral.analysis.shared.planning import Extent
+from xspectral.analysis.shared.smoothing import is_count
 from xspectral.chunked import convolution
 from xspectral.errors import SpectralError
 from xspectral.grid.frequencies import Frequencies
@@ -19,8 +19,8 @@ from xspectral.grid.grid import Periodic
 from xspectral.grid.reading import Dims, read_grid
 from xspectral.grid.rescaling import Units
 from xspectral.grid.steps import by_dimension
-from xspectral.numerics.band_pass import Band, filtered, with_gain
-from xspectral.synthesis.labelling import labelled
+from xspectral.numerics.filters.band_pass import Band, filtered, with_gain
+from xspectral.synthesis.shared.labelling import labelled
 
 
 def filter(
@@ -101,7 +101,7 @@ def _bands(
             tuple(index - len(grid) for index in axes),
             tuple(grid.steps[index] for index in axes),
             tuple(grid.axes[index].periodic for index in axes),
-            *_band(low, high, frequencies, axes[0]),
+            *band_edges(low, high, frequencies, axes[0]),
             order,
         )
 

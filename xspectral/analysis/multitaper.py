@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from xspectral.analysis.estimation import plan_estimate
-from xspectral.analysis.planning import Extent
+from xspectral.analysis.shared.estimation import plan_estimate
+from xspectral.analysis.shared.planning import Extent
 from xspectral.grid.reading import Dims
 from xspectral.grid.rescaling import Units
 

@@ -11,10 +11,10 @@ from xspectral.grid.grid import Periodic
 from xspectral.grid.reading import Dims, read_grid
 from xspectral.models.beams import Beam
 from xspectral.models.observed import noise_model
-from xspectral.synthesis.amplitudes import Seed
-from xspectral.synthesis.drawing import Drawing
-from xspectral.synthesis.labelling import labelled
 from xspectral.synthesis.planning.plan import plan
+from xspectral.synthesis.shared.amplitudes import Seed
+from xspectral.synthesis.shared.drawing import Drawing
+from xspectral.synthesis.shared.labelling import labelled
 
 
 def observe(

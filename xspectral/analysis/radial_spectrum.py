@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xspectral.analysis.bins import Bins, check_radial, ring_edges
-from xspectral.analysis.estimation import analysis_grid, plan_estimate, with_valid_fraction
-from xspectral.analysis.labels import (
+from xspectral.analysis.shared.bins import Bins, check_radial, ring_edges
+from xspectral.analysis.shared.estimation import analysis_grid, plan_estimate, with_valid_fraction
+from xspectral.analysis.shared.labels import (
     is_spectrum,
     label_spectrum,
     read_frequencies,
@@ -17,7 +17,7 @@ from xspectral.analysis.labels import (
     squared_unit,
     with_diagnostic,
 )
-from xspectral.analysis.planning import Recipe
+from xspectral.analysis.shared.planning import Recipe
 from xspectral.chunked.rings import estimate_in_rings, sum_rings
 from xspectral.errors import SpectralError, check_choice
 from xspectral.grid.frequencies import Frequencies, coordinate
@@ -25,9 +25,9 @@ from xspectral.grid.lattice import to_lattice
 from xspectral.grid.reading import Dims
 from xspectral.grid.rescaling import Units
 from xspectral.grid.units import Unit, unit_of
-from xspectral.numerics.detrending import working_dtype
-from xspectral.numerics.rings import mode_counts
-from xspectral.numerics.tapers import Windows
+from xspectral.numerics.estimates.detrending import working_dtype
+from xspectral.numerics.estimates.rings import mode_counts
+from xspectral.numerics.estimates.tapers import Windows
 
 _TITLES = {"density": "radial", "mean": "ring mean of the"}
 

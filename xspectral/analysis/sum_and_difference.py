@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from xspectral.analysis.estimation import analysis_grid, check_numeric
-from xspectral.analysis.labels import subject
-from xspectral.analysis.smoothing import Smoothing, smoothing_widths
+from xspectral.analysis.shared.estimation import analysis_grid, check_numeric
+from xspectral.analysis.shared.labels import subject
+from xspectral.analysis.shared.smoothing import Smoothing, smoothing_widths
 from xspectral.chunked.mapping import Output, map_slices
 from xspectral.errors import MissingDimensionError, SpectralError
 from xspectral.grid.grid import Grid
@@ -17,10 +17,10 @@ from xspectral.grid.reading import Dims, measurable_dims
 from xspectral.grid.units import unit_of
 from xspectral.models.binding import bind, place
 from xspectral.models.multivariate import Multivariate
-from xspectral.numerics.detrending import working_dtype
-from xspectral.numerics.modes import Spectra, sum_and_difference_modes
-from xspectral.synthesis.joint import Coupling, lags_in_cells
-from xspectral.synthesis.labelling import on_template
+from xspectral.numerics.estimates.detrending import working_dtype
+from xspectral.numerics.estimates.modes import Spectra, sum_and_difference_modes
+from xspectral.synthesis.shared.joint import Coupling, lags_in_cells
+from xspectral.synthesis.shared.labelling import on_template
 
 
 def sum_and_difference(

@@ -2,11 +2,11 @@
 
 import xarray as xr
 
-from xspectral.analysis.estimation import plan_estimate
-from xspectral.analysis.planning import Extent
+from xspectral.analysis.shared.estimation import plan_estimate
+from xspectral.analysis.shared.planning import Extent
 from xspectral.grid.reading import Dims
 from xspectral.grid.rescaling import Units
-from xspectral.numerics.tapers import Windows
+from xspectral.numerics.estimates.tapers import Windows
 
 
 def welch(

@@ -7,15 +7,21 @@ import numpy as np
 
 from xspectral.chunked.pieces import map_pieces, sum_pieces, vector_for
 from xspectral.chunked.sizing import LazyArray, fitted_chunks
-from xspectral.numerics.detrending import Plane, filled, solve_trend, valid_points, working_dtype
-from xspectral.numerics.estimator import Estimator, Taper
-from xspectral.numerics.segments import tapered
+from xspectral.numerics.estimates.detrending import (
+    Plane,
+    filled,
+    solve_trend,
+    valid_points,
+    working_dtype,
+)
+from xspectral.numerics.estimates.estimator import Estimator, Taper
+from xspectral.numerics.estimates.segments import tapered
 
 _Part = tuple[slice, ...]
 
 
 class LazySegment:
-    """One segment of one or two dask arrays: what `numerics.segments.Segments` is in memory."""
+    """One segment of one or two dask arrays: what `Segments` is in memory."""
 
     def __init__(self, estimator: Estimator, signals: Sequence[LazyArray]) -> None:
         self.estimator, self._sources = estimator, signals

@@ -10,9 +10,9 @@ import scipy
 
 from xspectral.chunked import fourier
 from xspectral.chunked.sizing import LazyArray, chunk_bytes, fitted_chunks, merged, regular
-from xspectral.numerics.band_pass import Gain
-from xspectral.numerics.convolution import Stencil
-from xspectral.numerics.ring_convolution import RingBlur
+from xspectral.numerics.filters.band_pass import Gain
+from xspectral.numerics.filters.convolution import Stencil
+from xspectral.numerics.filters.ring_convolution import RingBlur
 from xspectral.numerics.threads import limit_threads
 
 # A task holds about this many copies of its block.
@@ -26,7 +26,7 @@ def smoothed(array: LazyArray, step: Stencil | RingBlur) -> LazyArray:
 
 
 def with_gain(array: LazyArray, gain: Gain, along: dict[int, bool]) -> LazyArray:
-    """As `numerics.band_pass.with_gain`, axis by axis with a rechunk between."""
+    """As `numerics.filters.band_pass.with_gain`, axis by axis with a rechunk between."""
     import dask.array
 
     crop, longest = tuple(map(slice, array.shape)), chunk_bytes() // (2 * array.dtype.itemsize)

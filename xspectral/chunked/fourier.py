@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from xspectral.chunked.sizing import LazyArray, chunk_bytes, fitted_chunks, merged, regular
-from xspectral.numerics.detrending import working_dtype
+from xspectral.numerics.estimates.detrending import working_dtype
 
 _Lengths = dict[int, int]
 

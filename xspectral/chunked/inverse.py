@@ -13,7 +13,7 @@ from xspectral.chunked.mapping import Output, map_arrays, map_slices
 from xspectral.chunked.sizing import LazyArray, slice_fits
 from xspectral.errors import SpectralError
 from xspectral.grid.frequencies import Frequencies
-from xspectral.numerics.detrending import working_dtype
+from xspectral.numerics.estimates.detrending import working_dtype
 from xspectral.numerics.threads import thread_count
 
 

@@ -11,7 +11,7 @@ from xspectral.chunked.anomalies import LazySegment
 from xspectral.chunked.mapping import Output, map_arrays, map_slices
 from xspectral.chunked.sizing import LazyArray, slice_fits
 from xspectral.grid.lags import Lags
-from xspectral.numerics.lagged import LagStatistic, in_double
+from xspectral.numerics.estimates.lagged import LagStatistic, in_double
 
 
 def run_lag_statistic(

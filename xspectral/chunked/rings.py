@@ -11,8 +11,8 @@ from xspectral.chunked.pieces import sum_pieces
 from xspectral.chunked.sizing import LazyArray
 from xspectral.chunked.spectra import by_slices, growth, run_estimator
 from xspectral.grid.frequencies import Frequencies
-from xspectral.numerics.estimator import Estimator
-from xspectral.numerics.rings import estimate_rings, ring_index, ring_sums
+from xspectral.numerics.estimates.estimator import Estimator
+from xspectral.numerics.estimates.rings import estimate_rings, ring_index, ring_sums
 
 
 def sum_rings(spectrum: xr.DataArray, frequencies: Frequencies, edges: np.ndarray) -> xr.DataArray:

@@ -17,9 +17,9 @@ from xspectral.chunked.anomalies import LazySegment
 from xspectral.chunked.mapping import Output, map_arrays, map_slices
 from xspectral.chunked.pieces import sum_pieces, vector_for
 from xspectral.chunked.sizing import LazyArray, chunk_bytes, fitted_chunks, regular
-from xspectral.numerics.detrending import working_dtype
-from xspectral.numerics.estimator import Estimator, multiplied
-from xspectral.numerics.spectra import estimate
+from xspectral.numerics.estimates.detrending import working_dtype
+from xspectral.numerics.estimates.estimator import Estimator, multiplied
+from xspectral.numerics.estimates.spectra import estimate
 
 
 def run_estimator(

@@ -13,11 +13,11 @@ from xspectral.errors import warn_accuracy
 from xspectral.grid.grid import Periodic
 from xspectral.grid.quantity import AmountLike
 from xspectral.grid.reading import Dims
-from xspectral.inference.conditioning import Conditioning
-from xspectral.inference.kriging import Kriging
-from xspectral.inference.simulation import Simulation
-from xspectral.synthesis.amplitudes import Seed, noise_for, resolve_seed
-from xspectral.synthesis.layout import ChunksLike, Layout, _independent
+from xspectral.inference.posteriors.conditioning import Conditioning
+from xspectral.inference.posteriors.kriging import Kriging
+from xspectral.inference.posteriors.simulation import Simulation
+from xspectral.synthesis.shared.amplitudes import Seed, noise_for, resolve_seed
+from xspectral.synthesis.shared.layout import ChunksLike, Layout, independent_dims
 
 
 def conditional_sample(
@@ -102,7 +102,7 @@ def _simulation(kriging: Kriging) -> tuple[Recipe[Simulation], float]:
 
 def _numbers(layout: Layout) -> list[xr.DataArray]:
     """For each independent dimension, its share of a draw's number."""
-    dims: list[Hashable] = _independent(layout.sizes, layout.grid)
+    dims: list[Hashable] = independent_dims(layout.sizes, layout.grid)
     shares = []
     for index, dim in enumerate(dims):
         stride = math.prod(layout.sizes[later] for later in dims[index + 1 :])

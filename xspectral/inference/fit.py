@@ -4,21 +4,21 @@ from typing import Any
 
 import xarray as xr
 
-from xspectral.analysis.smoothing import is_count
+from xspectral.analysis.shared.smoothing import is_count
 from xspectral.errors import SpectralError
 from xspectral.grid.grid import Grid, Periodic
 from xspectral.grid.lattice import to_lattice
 from xspectral.grid.reading import Dims, named_dims
 from xspectral.grid.rescaling import Units
 from xspectral.grid.units import unit_of
-from xspectral.inference.family import Family, default_values, model_with
 from xspectral.inference.fit_maps import FitMaps
 from xspectral.inference.fit_result import Fit
-from xspectral.inference.setting import Mean, Method, Setting, less_mean
-from xspectral.inference.unknowns import find_unknowns, has_lengths_by_axis, measuring_grid
+from xspectral.inference.fitting.family import Family, default_values, model_with
+from xspectral.inference.fitting.setting import Mean, Method, Setting, less_mean
+from xspectral.inference.fitting.unknowns import find_unknowns, has_lengths_by_axis, measuring_grid
 from xspectral.models.base import Model
 from xspectral.models.binding import as_model, place
-from xspectral.numerics.tapers import Windows
+from xspectral.numerics.estimates.tapers import Windows
 
 
 def fit(

@@ -11,12 +11,12 @@ import xarray as xr
 
 from xspectral.chunked.mapping import Output, map_slices
 from xspectral.errors import SpectralError, warn_accuracy
-from xspectral.inference.estimates import Status
-from xspectral.inference.evidence import separately
-from xspectral.inference.family import Family, default_values, model_with
 from xspectral.inference.fit_result import Fit, labelled
-from xspectral.inference.search import Search
-from xspectral.inference.standard_errors import estimate_covariance
+from xspectral.inference.fitting.estimates import Status
+from xspectral.inference.fitting.evidence import separately
+from xspectral.inference.fitting.family import Family, default_values, model_with
+from xspectral.inference.fitting.search import Search
+from xspectral.inference.fitting.standard_errors import estimate_covariance
 
 _PROBES = 32
 # With fewer problems than this, a table of models costs more than it saves.

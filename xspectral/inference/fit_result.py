@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 
 from xspectral.errors import SpectralError, warn_accuracy
-from xspectral.inference.comparison import compare_spectra
-from xspectral.inference.estimates import Status
-from xspectral.inference.evidence import pooled
-from xspectral.inference.family import Family, model_with
+from xspectral.inference.fitting.comparison import compare_spectra
+from xspectral.inference.fitting.estimates import Status
+from xspectral.inference.fitting.evidence import pooled
+from xspectral.inference.fitting.family import Family, model_with
+from xspectral.inference.fitting.search import Search
+from xspectral.inference.fitting.standard_errors import estimate_covariance
+from xspectral.inference.fitting.unknowns import Unknown
 from xspectral.inference.loglikelihood import singular
-from xspectral.inference.search import Search
-from xspectral.inference.standard_errors import estimate_covariance
-from xspectral.inference.unknowns import Unknown
 from xspectral.models.base import Model
 
 _PROBES = 256

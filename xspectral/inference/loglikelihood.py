@@ -11,13 +11,13 @@ from xspectral.errors import SpectralError, held_warnings, warn_accuracy
 from xspectral.grid.grid import Periodic
 from xspectral.grid.lattice import to_lattice
 from xspectral.grid.reading import Dims
-from xspectral.inference.evidence import separately
-from xspectral.inference.setting import Mean, Method, Setting, less_mean
-from xspectral.inference.unknowns import has_lengths_by_axis
+from xspectral.inference.fitting.evidence import separately
+from xspectral.inference.fitting.setting import Mean, Method, Setting, less_mean
+from xspectral.inference.fitting.unknowns import has_lengths_by_axis
 from xspectral.models.base import Model
 from xspectral.models.binding import place
-from xspectral.numerics.dense_likelihood import log_densities
-from xspectral.numerics.tapers import Windows
+from xspectral.numerics.estimates.tapers import Windows
+from xspectral.numerics.likelihoods.dense_likelihood import log_densities
 
 _FAR = 10
 

@@ -7,7 +7,7 @@ import xarray as xr
 from xspectral.grid.grid import Periodic
 from xspectral.grid.quantity import AmountLike
 from xspectral.grid.reading import Dims
-from xspectral.inference.conditioning import Conditioning
+from xspectral.inference.posteriors.conditioning import Conditioning
 
 
 def reconstruct(

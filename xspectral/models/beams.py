@@ -18,7 +18,7 @@ from xspectral.models.choosing import ANGULAR, check_present, choose_dims, is_me
 from xspectral.models.declared import OnDimensions, parameter
 from xspectral.models.kernels.base import PerAxis
 from xspectral.models.kernels.filtered import transfer_of
-from xspectral.numerics.blur import Blur
+from xspectral.numerics.covariances.blur import Blur
 
 _WIDTH = parameters.by_dimension(parameters.positive)
 _FWHM_IN_SIGMAS = math.sqrt(8 * math.log(2))

@@ -11,7 +11,7 @@ from xspectral.grid.grid import Grid
 from xspectral.models import parameters
 from xspectral.models.declared import parameter
 from xspectral.models.metric import LENGTH, MetricModel
-from xspectral.numerics import profiles
+from xspectral.numerics.covariances import profiles
 
 
 @dataclass(frozen=True, repr=False)

@@ -19,7 +19,7 @@ from xspectral.models.kernels.base import Kernel
 from xspectral.models.kernels.general import GeneralCovariance, GeneralDensity
 from xspectral.models.metric import LENGTH, MetricModel
 from xspectral.models.user_function import UserFunction, argument_names, check_function
-from xspectral.numerics.numeric_profiles import CovarianceProfile, DensityProfile
+from xspectral.numerics.covariances.numeric_profiles import CovarianceProfile, DensityProfile
 
 _PREFIX = re.compile(r"^(lag_|freq_|[dfhk]_?)")
 

@@ -19,7 +19,7 @@ from xspectral.models.declared import parameter
 from xspectral.models.kernels.base import Kernel
 from xspectral.models.kernels.radial import Radial
 from xspectral.models.kernels.sphere import Chordal, cosine_of, metres_per_degree, rows_and_columns
-from xspectral.numerics.profiles import Profile
+from xspectral.numerics.covariances.profiles import Profile
 
 LENGTH = parameters.by_dimension(parameters.positive)
 

@@ -17,7 +17,7 @@ from xspectral.models.base import Leaf, Model
 from xspectral.models.binding import as_model
 from xspectral.models.declared import parameter
 from xspectral.models.parameters import ByName
-from xspectral.numerics.coherent import NotSemidefiniteError, coherence_root
+from xspectral.numerics.samplers.coherent import NotSemidefiniteError, coherence_root
 
 
 def _models(value: Any, name: str) -> ByName[Model]:

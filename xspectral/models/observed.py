@@ -23,7 +23,7 @@ from xspectral.models.kernels.base import Kernel
 from xspectral.models.kernels.composite import KernelSum
 from xspectral.models.kernels.smoothing import blurred, filtered
 from xspectral.models.noise import Nugget
-from xspectral.numerics.blur import Blur
+from xspectral.numerics.covariances.blur import Blur
 
 
 @dataclass(frozen=True, repr=False)

@@ -11,7 +11,7 @@ from xspectral.models import parameters
 from xspectral.models.choosing import is_metric
 from xspectral.models.declared import parameter
 from xspectral.models.metric import LENGTH, MetricModel
-from xspectral.numerics.profiles import PowerLawProfile, Profile, VonKarmanProfile
+from xspectral.numerics.covariances.profiles import PowerLawProfile, Profile, VonKarmanProfile
 
 
 @dataclass(frozen=True, repr=False)

@@ -13,7 +13,7 @@ from xspectral.errors import SpectralError
 from xspectral.grid.quantity import Amount, Quantity, is_pint, magnitude, pint_unit
 from xspectral.grid.units import Unit, unit_of
 from xspectral.models import parameters
-from xspectral.numerics.tabulated import centred, spread_rings
+from xspectral.numerics.covariances.tabulated import centred, spread_rings
 
 _KINDS = ("density", "radial_density", "radial_mean")
 

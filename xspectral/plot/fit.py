@@ -6,13 +6,13 @@ from typing import Any
 import xarray as xr
 
 from xspectral.errors import SpectralError
-from xspectral.plot.spectrum import _pyplot
+from xspectral.plot.spectrum import pyplot
 from xspectral.plot.text import label_of, literal, with_units
 
 
 def plot_comparison(spectra: Sequence[xr.Dataset], notes: Sequence[str], name: Hashable) -> Any:
     """A column for each axis: the observed and fitted spectra, and below them their ratio."""
-    figure, panels = _pyplot().subplots(
+    figure, panels = pyplot().subplots(
         2,
         len(spectra),
         figsize=(1 + 4.5 * len(spectra), 5.5),
@@ -51,7 +51,7 @@ def plot_maps(params: xr.Dataset) -> Any:
             "Select from .params and plot that, or pick one fit with .sel()."
         )
     size = (8, 0.5 + 2.6 * len(params))
-    figure, panels = _pyplot().subplots(
+    figure, panels = pyplot().subplots(
         len(params), figsize=size, squeeze=False, layout="constrained"
     )
     for panel, (name, values) in zip(panels.flat, params.compute().items(), strict=True):

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xspectral.analysis.density import density
-from xspectral.analysis.labels import label_spectrum, read_frequencies
-from xspectral.analysis.planning import Recipe
 from xspectral.analysis.radial_spectrum import radial_spectrum
+from xspectral.analysis.shared.labels import label_spectrum, read_frequencies
+from xspectral.analysis.shared.planning import Recipe
 from xspectral.errors import SpectralError
 from xspectral.grid.axis import Axis
 from xspectral.grid.frequencies import Frequencies

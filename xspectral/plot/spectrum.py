@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from xspectral.analysis.confidence_interval import KINDS, confidence_interval
-from xspectral.analysis.labels import is_spectrum, read_frequencies
-from xspectral.analysis.planning import Recipe
+from xspectral.analysis.shared.labels import is_spectrum, read_frequencies
+from xspectral.analysis.shared.planning import Recipe
 from xspectral.errors import SpectralError
 from xspectral.models.base import Model
 from xspectral.plot.image import draw_image
@@ -68,7 +68,7 @@ def plot(
     >>> spectrum.spectral.plot(slopes=-1).get_xlabel()
     'frequency along time [day⁻¹]'
     """
-    pyplot, frequencies = _pyplot(), read_frequencies(data)
+    plt, frequencies = pyplot(), read_frequencies(data)
     dims, others = _layout(data)
     slopes = _exponents(slopes)
     data = data.squeeze([dim for dim in data.dims if dim not in (*dims, *others)]).compute()
@@ -81,7 +81,7 @@ def plot(
     if data.dtype.kind == "c":
         data = abs(data).assign_attrs(data.attrs, long_name=f"magnitude of the {data.long_name}")
     logarithmic = kind not in ("coherence", "phase")
-    ax = ax or pyplot.gca()
+    ax = ax or plt.gca()
     if len(dims) == 2:
         if slopes:
             raise SpectralError(
@@ -124,7 +124,7 @@ def plot_panels(
         for spectrum in spectra.values():
             _layout(spectrum)
         size = (6.4, 1 + 3 * len(spectra))
-        axes = _pyplot().subplots(len(spectra), figsize=size, layout="constrained")[1]
+        axes = pyplot().subplots(len(spectra), figsize=size, layout="constrained")[1]
     if np.size(axes) != len(spectra):
         raise SpectralError(
             f"ax= holds {np.size(axes)} axes for the spectra {list(spectra)}. Give one for each, "
@@ -151,7 +151,7 @@ def _draw_lines(
         draw_line(ax, data.isel(place), band and band.isel(place), both_sides, name | style)
 
 
-def _pyplot() -> Any:
+def pyplot() -> Any:
     try:
         import matplotlib.pyplot
     except ImportError as error:

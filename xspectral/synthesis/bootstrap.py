@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xspectral.analysis.density import density
-from xspectral.analysis.estimation import Plan, plan_estimate
-from xspectral.analysis.modelled import Modelled
-from xspectral.analysis.planning import Extent
-from xspectral.analysis.smoothing import Smoothing, smoothing_widths
+from xspectral.analysis.shared.estimation import Plan, plan_estimate
+from xspectral.analysis.shared.modelled import Modelled
+from xspectral.analysis.shared.planning import Extent
+from xspectral.analysis.shared.smoothing import Smoothing, smoothing_widths
 from xspectral.chunked.mapping import Output, map_slices
 from xspectral.errors import SpectralError, check_choice
 from xspectral.grid.grid import Grid
@@ -20,18 +20,22 @@ from xspectral.grid.reading import MEMBERS, Dims
 from xspectral.grid.rescaling import Units
 from xspectral.models.base import Model
 from xspectral.models.binding import as_model
-from xspectral.numerics.detrending import working_dtype
+from xspectral.numerics.estimates.detrending import working_dtype
+from xspectral.numerics.estimates.smoothing import smoothed
+from xspectral.numerics.estimates.spectra import estimate
+from xspectral.numerics.estimates.tapers import Windows
 from xspectral.numerics.noise import Noise
-from xspectral.numerics.replicates import exponential_ratios, periodic_fields, resampled_ratios
-from xspectral.numerics.smoothing import smoothed
-from xspectral.numerics.spectra import estimate
-from xspectral.numerics.surrogates import unrepeated
-from xspectral.numerics.tapers import Windows
-from xspectral.synthesis.amplitudes import Seed, resolve_seed
-from xspectral.synthesis.labelling import labelled
-from xspectral.synthesis.layout import ChunksLike, Layout, in_drawing_order
-from xspectral.synthesis.members import field_numbers, lattice_for, summed
+from xspectral.numerics.samplers.replicates import (
+    exponential_ratios,
+    periodic_fields,
+    resampled_ratios,
+)
+from xspectral.numerics.samplers.surrogates import unrepeated
 from xspectral.synthesis.sample import sample
+from xspectral.synthesis.shared.amplitudes import Seed, resolve_seed
+from xspectral.synthesis.shared.labelling import labelled
+from xspectral.synthesis.shared.layout import ChunksLike, Layout, in_drawing_order
+from xspectral.synthesis.shared.members import field_numbers, lattice_for, summed
 
 
 def bootstrap(

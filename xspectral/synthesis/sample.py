@@ -12,11 +12,11 @@ from xspectral.grid.grid import Periodic
 from xspectral.grid.quantity import AmountLike
 from xspectral.grid.reading import Dims
 from xspectral.models.multivariate import Multivariate
-from xspectral.synthesis.amplitudes import Amplitudes, Seed
-from xspectral.synthesis.drawing import Drawing
-from xspectral.synthesis.joint import plan_jointly
-from xspectral.synthesis.layout import ChunksLike
 from xspectral.synthesis.planning.plan import plan
+from xspectral.synthesis.shared.amplitudes import Amplitudes, Seed
+from xspectral.synthesis.shared.drawing import Drawing
+from xspectral.synthesis.shared.joint import plan_jointly
+from xspectral.synthesis.shared.layout import ChunksLike
 
 
 def sample(

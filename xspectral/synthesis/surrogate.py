@@ -8,21 +8,21 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xspectral.analysis.estimation import analysis_grid
-from xspectral.analysis.labels import with_diagnostic
-from xspectral.analysis.smoothing import is_count
+from xspectral.analysis.shared.estimation import analysis_grid
+from xspectral.analysis.shared.labels import with_diagnostic
+from xspectral.analysis.shared.smoothing import is_count
 from xspectral.chunked.mapping import Output, map_slices
 from xspectral.errors import SpectralError, check_choice
 from xspectral.grid.lattice import from_lattice
 from xspectral.grid.reading import Dims
 from xspectral.grid.units import Unit
-from xspectral.numerics.detrending import working_dtype
+from xspectral.numerics.estimates.detrending import working_dtype
 from xspectral.numerics.noise import Noise
-from xspectral.numerics.surrogates import adjusted_amplitudes, random_phases, unrepeated
-from xspectral.synthesis.amplitudes import Seed, resolve_seed
-from xspectral.synthesis.labelling import labelled
-from xspectral.synthesis.layout import ChunksLike, Layout, in_drawing_order
-from xspectral.synthesis.members import field_numbers, lattice_for, summed
+from xspectral.numerics.samplers.surrogates import adjusted_amplitudes, random_phases, unrepeated
+from xspectral.synthesis.shared.amplitudes import Seed, resolve_seed
+from xspectral.synthesis.shared.labelling import labelled
+from xspectral.synthesis.shared.layout import ChunksLike, Layout, in_drawing_order
+from xspectral.synthesis.shared.members import field_numbers, lattice_for, summed
 
 
 def surrogate(

@@ -12,8 +12,8 @@ import numpy as np
 
 from xspectral.errors import SpectralError, warn_accuracy
 from xspectral.grid.grid import Grid
-from xspectral.numerics.blur import Blur
-from xspectral.numerics.folding import lattice_sum
+from xspectral.numerics.covariances.blur import Blur
+from xspectral.numerics.covariances.folding import lattice_sum
 from xspectral.numerics.threads import blocks
 
 #: One array for each axis of a kernel's grid, in the grid's order.

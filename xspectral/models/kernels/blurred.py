@@ -11,12 +11,12 @@ from xspectral.errors import warn_accuracy
 from xspectral.models.kernels.base import Kernel, PerAxis, pointwise
 from xspectral.models.kernels.radial import Radial
 from xspectral.models.kernels.sphere import Chordal, OnSphere
-from xspectral.numerics.blur import Blur
-from xspectral.numerics.folding import alias_sum, sum_of_products
-from xspectral.numerics.interpolation import Function
-from xspectral.numerics.profiles import SphericalProfile
+from xspectral.numerics.covariances.blur import Blur
+from xspectral.numerics.covariances.folding import alias_sum, sum_of_products
+from xspectral.numerics.covariances.interpolation import Function
+from xspectral.numerics.covariances.profiles import SphericalProfile
+from xspectral.numerics.covariances.zonal_blur import blurred_on_sphere
 from xspectral.numerics.threads import blocks
-from xspectral.numerics.zonal_blur import blurred_on_sphere
 
 # By the number of blurred axes: lags in a block, Gauss points in a cell, and panels at the cusp.
 _QUADRATURE = {1: (256, 12, 20), 2: (128, 8, 8), 3: (32, 5, 5), 4: (8, 4, 3)}

@@ -7,7 +7,11 @@ import numpy as np
 
 from xspectral.errors import SpectralError
 from xspectral.models.kernels.base import Kernel, PerAxis
-from xspectral.numerics.fractional import brownian_constant, noise_correlation, noise_density
+from xspectral.numerics.covariances.fractional import (
+    brownian_constant,
+    noise_correlation,
+    noise_density,
+)
 
 
 @dataclass(frozen=True)

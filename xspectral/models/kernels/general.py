@@ -9,10 +9,10 @@ import numpy as np
 
 from xspectral.errors import SpectralError, warn_accuracy
 from xspectral.models.kernels.base import Banded, Blurs, Kernel, PerAxis, pointwise
-from xspectral.numerics.blur import Blur
-from xspectral.numerics.folding import alias_sum
-from xspectral.numerics.fourier_integral import FourierIntegral
-from xspectral.numerics.numeric_profiles import above_window, below_window
+from xspectral.numerics.covariances.blur import Blur
+from xspectral.numerics.covariances.folding import alias_sum
+from xspectral.numerics.covariances.fourier_integral import FourierIntegral
+from xspectral.numerics.covariances.numeric_profiles import above_window, below_window
 
 # Where the window between the near aliases and the rest ends, in cycles per cell.
 _WINDOW = 1.5

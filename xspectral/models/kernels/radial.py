@@ -6,10 +6,15 @@ from functools import partial
 import numpy as np
 
 from xspectral.models.kernels.base import Banded, Blurs, Kernel, PerAxis
-from xspectral.numerics.blur import Blur
-from xspectral.numerics.folding import folded_gaussians, norm, radial_alias_sum, sum_of_products
-from xspectral.numerics.profiles import Profile, RationalQuadraticProfile
-from xspectral.numerics.splitting import split
+from xspectral.numerics.covariances.blur import Blur
+from xspectral.numerics.covariances.folding import (
+    folded_gaussians,
+    norm,
+    radial_alias_sum,
+    sum_of_products,
+)
+from xspectral.numerics.covariances.profiles import Profile, RationalQuadraticProfile
+from xspectral.numerics.covariances.splitting import split
 
 # A Gaussian of less variance, in cells, is zero at every lag but the first.
 _WHITE = 0.01

@@ -19,8 +19,8 @@ from xspectral.models.kernels.filtered import Filtered
 from xspectral.models.kernels.fractional import Increments
 from xspectral.models.kernels.radial import Radial
 from xspectral.models.kernels.sphere import Chordal
-from xspectral.numerics.blur import Blur
-from xspectral.numerics.profiles import GaussianProfile
+from xspectral.numerics.covariances.blur import Blur
+from xspectral.numerics.covariances.profiles import GaussianProfile
 
 
 def blurred(kernel: Kernel, by_dim: Mapping[str, Blur], times: int) -> Kernel:

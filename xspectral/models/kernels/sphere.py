@@ -11,7 +11,7 @@ from xspectral.grid.grid import Grid
 from xspectral.models.kernels.base import Kernel, PerAxis
 from xspectral.models.kernels.discrete import White
 from xspectral.models.kernels.radial import Radial
-from xspectral.numerics.profiles import Profile
+from xspectral.numerics.covariances.profiles import Profile
 
 # Latitudes this close to ±90°, a metre, are the pole itself.
 _POLE = 1e-5

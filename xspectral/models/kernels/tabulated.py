@@ -8,8 +8,8 @@ import numpy as np
 
 from xspectral.models.kernels.base import Banded, Kernel, PerAxis, pointwise
 from xspectral.models.table import Table
-from xspectral.numerics import tabulated
-from xspectral.numerics.folding import alias_sum
+from xspectral.numerics.covariances import tabulated
+from xspectral.numerics.covariances.folding import alias_sum
 
 # How far neighbouring entries differ, as a share of their level. In a raw periodogram it is one.
 _RAGGED = 0.5

@@ -1,1 +1,1 @@
-"""Linear maps from `Noise` to fields. `synthesis.planning` chooses and sets them up."""
+"""Maps from `Noise` to fields. `synthesis.planning` chooses the `Sampler`s and sets them up."""

@@ -7,7 +7,7 @@ import numpy as np
 from xspectral.errors import SpectralError
 from xspectral.models.kernels.fractional import Brownian
 from xspectral.models.kernels.radial import Radial
-from xspectral.numerics.fractional import SteinProfile
+from xspectral.numerics.covariances.fractional import SteinProfile
 from xspectral.numerics.samplers.base import Sampler
 from xspectral.numerics.samplers.dense import Independent
 from xspectral.numerics.samplers.intrinsic import Accumulated, Tilted

@@ -1,0 +1,1 @@
+"""What the operations share: reading options, running an estimate, labelling it."""

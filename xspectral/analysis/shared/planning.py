@@ -1,0 +1,205 @@
+"""Turn a user's options into an `Estimator`, and keep them with the result."""
+
+from __future__ import annotations
+
+import json
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xspectral.errors import SpectralError, check_choice
+from xspectral.grid.frequencies import Frequencies
+from xspectral.grid.quantity import AmountLike, Quantity, as_amount
+from xspectral.grid.steps import by_dimension, in_steps
+from xspectral.numerics.estimates.estimator import Estimator
+from xspectral.numerics.estimates.tapers import Windows, slepian_tapers, window_weights
+
+#: A number of points or a quantity, for every dimension or by dimension.
+Extent: TypeAlias = AmountLike | Mapping[str, AmountLike]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a spectrum is estimated, axis by axis, in plain values that fit in an attribute.
+
+    A window is None, what SciPy takes, a list of weights, or a dict for Slepian tapers.
+    """
+
+    segment: tuple[int, ...]
+    hops: tuple[int, ...]
+    windows: tuple[Any, ...]
+    detrend: str | None
+    scaling: str
+    real: bool
+
+    @classmethod
+    def of(
+        cls,
+        frequencies: Frequencies,
+        *,
+        real: bool,
+        segment: Extent | None = None,
+        overlap: float = 0.0,
+        window: Windows = None,
+        detrend: str | None = "constant",
+        scaling: str = "density",
+    ) -> Recipe:
+        if not isinstance(overlap, numbers.Real) or not 0 <= overlap < 1:
+            raise SpectralError(
+                f"overlap={overlap!r} is not a share of the segment. Give a number from 0 up to, "
+                "but not including, 1."
+            )
+        lengths = _segment_lengths(segment, frequencies)
+        hops = tuple(max(1, size - math.floor(overlap * size + 1e-9)) for size in lengths)
+        chosen = by_dimension(window, "window", frequencies.grid)
+        windows = tuple(_plain(chosen.get(dim)) for dim in frequencies.grid.dims)
+        return cls(lengths, hops, windows, detrend_option(detrend), scaling, real)
+
+    @classmethod
+    def read(cls, spectrum: xr.DataArray) -> Recipe | None:
+        """The recipe of an estimate. A model's spectrum has none."""
+        if "xspectral_estimator" not in spectrum.attrs:
+            return None
+        try:
+            fields = json.loads(spectrum.attrs["xspectral_estimator"])
+            return cls(**fields | {k: tuple(fields[k]) for k in ("segment", "hops", "windows")})
+        except (ValueError, TypeError, KeyError) as error:
+            raise SpectralError(
+                f"The attribute 'xspectral_estimator' is damaged ({error!r}). Compute the "
+                "spectrum again."
+            ) from None
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self))
+
+    def with_slepians(
+        self, frequencies: Frequencies, bandwidth: Extent, count: int | None
+    ) -> Recipe:
+        """Slepian tapers in place of the window, along the dimensions that have a bandwidth."""
+        given, windows = by_dimension(bandwidth, "bandwidth", frequencies.grid), list(self.windows)
+        if not given:
+            raise SpectralError(
+                f"bandwidth={bandwidth!r} gives no tapers. Give a number, such as 4."
+            )
+        for index, (axis, size) in enumerate(zip(frequencies.scaled, self.segment, strict=True)):
+            if axis.name in given:
+                width = as_amount(given[axis.name], "bandwidth")
+                if isinstance(width, Quantity):
+                    width = axis.measure(width, "bandwidth", -1) * size * axis.step
+                windows[index] = _slepians(width, count, size, axis.name)
+        return replace(self, windows=tuple(windows))
+
+    def estimator(self, frequencies: Frequencies, **fields: Any) -> Estimator:
+        """The numbers behind the recipe. `fields` go to the `Estimator` as they are."""
+        fields.setdefault("scale", frequencies.density_scale if self.scaling == "density" else 1.0)
+        return Estimator(
+            self.segment,
+            self.hops,
+            frequencies.shape,
+            tuple(map(_tapers, self.windows, self.segment)),
+            frequencies.onesided,
+            self.detrend,
+            scaling=self.scaling,
+            **fields,
+        )
+
+
+def detrend_option(detrend: str | None) -> str | None:
+    """A user's ``detrend=``, where False, as in SciPy, is None."""
+    check_choice("detrend", detrend, ("constant", "linear", None, False))
+    return detrend or None
+
+
+def padded(
+    frequencies: Frequencies, segment: tuple[int, ...], pad: Extent | bool | None
+) -> Frequencies:
+    """The frequencies of segments after ``pad=``: a length, or "full" (or True) for 2n - 1."""
+    shape = dict(zip(frequencies.grid.dims, segment, strict=True))
+    for dim, given in by_dimension(pad, "pad", frequencies.grid).items():
+        if given is True or (isinstance(given, str) and given == "full"):
+            shape[dim] = 2 * shape[dim] - 1
+        elif given is not False and given is not None:
+            (length,) = _points({dim: given}, "pad", frequencies).values()
+            if length < shape[dim]:
+                raise SpectralError(
+                    f"pad={given!r} is shorter than the {shape[dim]} points to be transformed "
+                    f"along {dim!r}. Give the whole length after padding, or 'full' for 2n - 1."
+                )
+            shape[dim] = length
+    return replace(frequencies, shape=tuple(shape.values()))
+
+
+def _points(value: Any, name: str, frequencies: Frequencies) -> dict[str, int]:
+    """A length as whole points along each dimension. A quantity takes the nearest number."""
+    for given in by_dimension(value, name, frequencies.grid).values():
+        amount = as_amount(given, name)
+        if not isinstance(amount, Quantity) and amount % 1:
+            raise SpectralError(
+                f"{name}={given!r} is not a whole number of points. Give one, or a quantity such "
+                "as '30 day'."
+            )
+    steps = in_steps(value, name, frequencies.grid, frequencies.scaled)
+    return {dim: math.floor(count + 0.5) for dim, count in steps.items()}
+
+
+def _segment_lengths(segment: Extent | None, frequencies: Frequencies) -> tuple[int, ...]:
+    lengths = _points(segment, "segment", frequencies)
+    for dim, length in lengths.items():
+        size = frequencies.grid[dim].size
+        if length > size:
+            raise SpectralError(
+                f"segment={segment!r} is {length} points, longer than the record of {size} along "
+                f"{dim!r}. Give a shorter segment, or use periodogram() for the whole record."
+            )
+        if length < 2:
+            raise SpectralError(
+                f"segment={segment!r} spans fewer than 2 points along {dim!r} "
+                f"({frequencies.grid[dim].describe()}). Give a longer segment."
+            )
+    return tuple(lengths.get(axis.name, axis.size) for axis in frequencies.grid)
+
+
+def _plain(window: Any) -> Any:
+    """A window in the types of JSON."""
+    if window is None or isinstance(window, str):
+        return window
+    parts = list(window) if isinstance(window, tuple | list) else None
+    try:
+        plain = (
+            [np.asarray(part).tolist() for part in parts] if parts else np.asarray(window).tolist()
+        )
+        json.dumps(plain)
+    except (TypeError, ValueError):
+        plain = None
+    if not isinstance(plain, list):
+        raise SpectralError(
+            f"window={window!r:.80} is not a window. Give a name such as 'hann', a tuple such as "
+            "('tukey', 0.25), or one weight per point."
+        )
+    return plain
+
+
+def _slepians(width: float, count: int | None, size: int, dim: str) -> dict[str, float]:
+    if not 1 - 1e-9 <= width < size / 2:
+        raise SpectralError(
+            f"The bandwidth along {dim!r} spans {width:.4g} frequency steps either way, and must "
+            f"span at least 1 and fewer than half of the {size} points. Give a number such as 4."
+        )
+    most = math.floor(2 * width + 1e-9)
+    if count is not None and not (isinstance(count, numbers.Integral) and 1 <= count <= most):
+        raise SpectralError(
+            f"tapers={count!r} must be a whole number from 1 to {most}, twice the bandwidth along "
+            f"{dim!r}: further tapers leak. Give fewer, or widen the bandwidth."
+        )
+    return {"bandwidth": width, "count": most - 1 if count is None else int(count)}
+
+
+def _tapers(window: Any, size: int) -> np.ndarray | None:
+    if isinstance(window, dict):
+        return slepian_tapers(size, window["bandwidth"], window["count"])
+    return None if window is None else window_weights(window, size)[None]

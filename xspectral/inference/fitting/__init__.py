@@ -1,0 +1,1 @@
+"""What `fit` and `loglikelihood` share: the unknowns, the evidence and the search."""

@@ -1,0 +1,214 @@
+"""How one of the likelihoods sees a grid: the order of the data, and what it needs of a model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xspectral.errors import SpectralError, check_choice, held_warnings
+from xspectral.grid.axis import Axis
+from xspectral.grid.grid import Grid
+from xspectral.grid.quantity import AmountLike
+from xspectral.grid.units import Unit, unit_of
+from xspectral.inference.fitting.lag_covariance import (
+    dense_covariance,
+    ring_covariance,
+    torus_covariance,
+)
+from xspectral.inference.poles import pole_rows, with_single_poles
+from xspectral.models.base import Model
+from xspectral.models.binding import bind
+from xspectral.models.kernels.base import Kernel
+from xspectral.models.kernels.differenced import differenced, shortened
+from xspectral.models.kernels.fractional import intrinsic
+from xspectral.models.kernels.sphere import cosine_of, rows_and_columns
+from xspectral.numerics.estimates.tapers import Windows, windows_by_axis
+from xspectral.numerics.likelihoods.pooling import Layout
+from xspectral.synthesis.shared.labelling import mean_for
+
+Method: TypeAlias = Literal["debiased", "whittle", "exact"]
+Mean: TypeAlias = AmountLike | xr.DataArray | None
+
+_MOST_DENSE_POINTS = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """A likelihood on a grid, for models of one form whose numbers may differ.
+
+    `lattice` is the grid that the likelihood sees: one shorter along the last axis if the data is
+    `differenced`. On the sphere, `rings` is the latitude axis, which is not transformed.
+    """
+
+    grid: Grid
+    lattice: Grid
+    unit: Unit | None
+    method: Method
+    layout: Layout
+    rings: Axis | None
+    planar: bool
+    differenced: bool
+    even: bool
+    dense: bool
+
+    @classmethod
+    def of(
+        cls,
+        data: xr.DataArray,
+        example: Model,
+        grid: Grid,
+        *,
+        method: Method,
+        window: Windows,
+        demean: bool,
+        planar: bool,
+    ) -> Setting:
+        """Apply a user's options. `example` is a placed model with nothing unset."""
+        _check_options(data, method, window)
+        unit = unit_of(data) or example._unit
+        with held_warnings():
+            kernel = bind(example, grid, unit)
+        is_intrinsic = intrinsic(kernel)
+        if is_intrinsic:
+            _check_differences(grid)
+        rings = grid.find("latitude") if kernel.on_sphere and not planar else None
+        if rings and method == "whittle":
+            raise SpectralError(
+                "method='whittle' needs one spectral density, and on the sphere each latitude has "
+                "its own. Use method='debiased', or give lengths in degrees for a flat grid."
+            )
+        along = grid.select(axis.name for axis in grid if axis is not rings)
+        if method != "exact":
+            spaced = {axis.name: axis for axis in _evenly_spaced(along)}
+            grid = replace(grid, axes=tuple(spaced.get(axis.name, axis) for axis in grid))
+        lattice = shortened(grid) if is_intrinsic else grid
+        along = lattice.select(along.dims)
+        periodic = tuple(axis.periodic for axis in along)
+        windows = windows_by_axis(window, dict(zip(along.dims, along.shape, strict=True)))
+        layout = Layout(along.shape, periodic, windows, demean=demean)
+        even = (differenced(kernel) if is_intrinsic else kernel).even
+        dense = method == "exact" and (rings is not None or not all(periodic))
+        setting = cls(grid, lattice, unit, method, layout, rings, planar, is_intrinsic, even, False)
+        return setting.densely() if dense else setting
+
+    def densely(self) -> Setting:
+        """The exact likelihood by dense algebra, which gaps call for even on a periodic grid."""
+        if (size := math.prod(self.lattice.shape)) > _MOST_DENSE_POINTS:
+            raise SpectralError(
+                f"method='exact' on {size:,} points needs a complete, periodic, flat grid. On any "
+                f"other it takes at most {_MOST_DENSE_POINTS:,}. Use method='debiased', select a "
+                "part, or pass periodic=True if the field is periodic."
+            )
+        return replace(self, dense=True)
+
+    def spectrally(self) -> Setting:
+        """The debiased likelihood on the same grid, which has a periodogram to show."""
+        self.transformed.evenly_spaced()
+        return replace(self, method="debiased", dense=False)
+
+    def kernel(self, model: Model) -> Kernel:
+        kernel = bind(model, self.grid, self.unit)
+        kernel = kernel.on_plane() if self.planar else kernel
+        return differenced(kernel) if self.differenced else kernel
+
+    def covariance(self, model: Model) -> np.ndarray:
+        """What the likelihood takes: a matrix, a covariance by ring and lag, or a spectrum."""
+        kernel = self.kernel(model)
+        if self.dense:
+            return dense_covariance(kernel, self.lattice)
+        if self.rings:
+            return ring_covariance(kernel, self.layout, self.even)
+        if self.method == "debiased":
+            return torus_covariance(kernel, self.layout, self.even)[None]
+        spectrum = kernel.folded(self.frequencies)[None] / self.lattice.cell
+        if np.isinf(at_zero := self.layout.origin(spectrum)).any():
+            if not self.layout.demean:
+                raise SpectralError(
+                    f"{model!r} has an infinite density at zero frequency. Leave that mode out "
+                    "with mean=None, or use method='debiased' with periodic=False."
+                )
+            at_zero[...] = 0  # the mode goes with the mean
+        return spectrum
+
+    @property
+    def transformed(self) -> Grid:
+        return self.lattice.select(a.name for a in self.lattice if a != self.rings)
+
+    @property
+    def frequencies(self) -> list[np.ndarray]:
+        """Along each transformed axis, in the order of the modes."""
+        *whole, last = self.transformed
+        return [np.fft.fftfreq(a.size, a.step) for a in whole] + [
+            np.fft.rfftfreq(last.size, last.step)
+        ]
+
+    @property
+    def kept_modes(self) -> np.ndarray:
+        """Which modes count. Rings near a pole resolve shorter waves than the rest of the grid.
+
+        Those waves would outweigh all others, and in real data they are filtered or interpolated.
+        """
+        if self.rings is None:
+            return np.array(True)
+        rows, columns = rows_and_columns(self.lattice)
+        steps = cosine_of(rows.positions) * columns.step
+        shortest = 2 * min(steps.max(), rows.step if rows.size > 1 else math.inf)
+        zonal = np.ix_(*self.frequencies)[self.transformed.dims.index(columns.name)]
+        widths = cosine_of(rows.positions).reshape(-1, *[1] * zonal.ndim)
+        return np.abs(zonal) * shortest <= np.where(widths > 0, widths * (1 + 1e-9), 0)
+
+    def arranged(self, values: np.ndarray) -> np.ndarray:
+        """Values whose last axes are the grid's, as the likelihood takes them."""
+        if self.differenced:
+            values = np.diff(values.astype(float))
+        rank = len(self.grid)
+        if self.dense:
+            poles = pole_rows(self.lattice) if self.rings else []
+            return with_single_poles(values, self.lattice, poles).reshape(*values.shape[:-rank], -1)
+        if self.rings:
+            return np.moveaxis(values, self.grid.dims.index(self.rings.name) - rank, -rank)
+        return np.expand_dims(values, -rank - 1)
+
+
+def _evenly_spaced(grid: Grid) -> Grid:
+    try:
+        return grid.evenly_spaced()
+    except SpectralError as error:
+        raise SpectralError(f"{error} On a small grid, method='exact' takes any steps.") from None
+
+
+def _check_differences(grid: Grid) -> None:
+    grid.evenly_spaced()
+    if grid.shape[-1] < 2 or any(axis.periodic for axis in grid):
+        raise SpectralError(
+            f"A Brownian model is fitted to the steps along {grid.dims[-1]!r}, which takes at "
+            "least two points and no periodic axis. Pass periodic=False."
+        )
+
+
+def _check_options(data: xr.DataArray, method: str, window: Windows) -> None:
+    check_choice("method", method, ("debiased", "whittle", "exact"))
+    if method == "exact" and window is not None:
+        raise SpectralError(
+            f"window={window!r:.40} has no meaning for method='exact'. Leave it out, or use "
+            "method='debiased'."
+        )
+    if data.dtype.kind not in "iuf":
+        raise SpectralError(
+            f"The data is of type {data.dtype}, and a likelihood needs real numbers. Convert it "
+            "with .astype(float), or take the real and imaginary parts as replicates."
+        )
+    if not data.size:
+        raise SpectralError(f"The data, of shape {data.shape}, is empty. Check the selection.")
+
+
+def less_mean(data: xr.DataArray, mean: Mean, unit: Unit | None) -> xr.DataArray:
+    """The values less a known mean, in double precision so that single precision loses no more."""
+    level = 0.0 if mean is None else mean_for(mean, data, unit)
+    if isinstance(level, float) and not level:
+        return data
+    return data.copy(deep=False, data=(data.variable.astype(float) - level).data)

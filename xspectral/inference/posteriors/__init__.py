@@ -1,0 +1,1 @@
+"""What `reconstruct` and `conditional_sample` share: kriging, and draws around it."""

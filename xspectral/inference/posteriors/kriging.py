@@ -1,0 +1,192 @@
+"""The posterior mean of a signal on its grid, from observations with any gaps."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xspectral.errors import SpectralError
+from xspectral.grid.grid import Grid
+from xspectral.inference.poles import pole_rows, with_single_poles
+from xspectral.inference.posteriors.nearness import Nearness
+from xspectral.inference.posteriors.tabulation import Tabulation, tabulated
+from xspectral.models.kernels.base import Kernel
+from xspectral.models.kernels.composite import KernelSum
+from xspectral.models.kernels.fractional import intrinsic
+from xspectral.models.observed import Observation
+from xspectral.numerics.solvers import conjugate_gradients
+from xspectral.numerics.solvers.block_circulant import BlockCirculant, GridCovariance
+from xspectral.numerics.solvers.conjugate_gradients import Solution
+from xspectral.numerics.solvers.neighbourhoods import levels_of
+from xspectral.numerics.solvers.screening import Screening
+
+#: The noise, as a fraction of the variance, that is assumed where there is no inverse without it.
+SINGULAR_NOISE = 1e-8
+
+# Least eigenvalues, as fractions of the variance: of a singular matrix, and of a difficult one.
+_SINGULAR, _DIFFICULT = 1e-13, 1e-6
+_PATCH = 256
+# After so many iterations the solver starts again, with neighbourhoods so many times as large.
+_PATIENCE, _STRONGEST = 80, 3
+# Those take 500 bytes a point for each step of effort, and at most this many times that in all.
+_MOST_EFFORT = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class Kriging:
+    """`observed` is the covariance K of the data, and `cross` that of the signal with the data.
+
+    `floor` estimates K's least eigenvalue, and `jitter` is added to its diagonal.
+    """
+
+    observation: Observation
+    observed: GridCovariance
+    cross: GridCovariance
+    nearness: Nearness
+    variance: float
+    floor: float
+    jitter: float
+    singular: bool
+    #: K⁻¹ for complete data, where every axis is periodic.
+    inverse: BlockCirculant | None
+    #: The latitudes whose whole row is one point.
+    poles: list[int]
+
+    @classmethod
+    def of(cls, observation: Observation) -> Kriging:
+        signal, cross, total, noise = observation
+        total = total if noise is None else KernelSum(signal.grid, (total, noise))
+        observed, shape = tabulated(total), signal.grid.shape
+        points, poles = _patches(shape), _poles(signal.grid, observed)
+        patches = observed.entries(points)
+        variance = float(patches[0].diagonal().max())
+        if not variance > 0:
+            raise SpectralError("The model has no variance, so it explains no data. Give it one.")
+        if poles:  # their repeats are never observed, and would make any model look singular
+            repeats = np.isnan(with_single_poles(np.zeros(shape), signal.grid, poles)).flat[points]
+            alone = variance * np.eye(points.shape[1])
+            patches = np.where(repeats[:, None] | repeats[..., None], alone, patches)
+        floors = np.linalg.eigvalsh(patches)[:, 0]
+        # A Brownian field has no variance at its first point, which is no sign of smoothness.
+        singular = bool(floors[0] < _SINGULAR * variance) and not intrinsic(total)
+        # A product by FFT is only good to the rounding of the largest eigenvalue.
+        largest = np.abs(observed.times(np.ones((1, *shape)))).max()
+        jitter = max((SINGULAR_NOISE if singular else _SINGULAR) * variance, 1e-15 * largest)
+        closed = all(axis.periodic for axis in signal.grid) and not total.on_sphere
+        return cls(
+            observation,
+            observed,
+            observed if cross == total else tabulated(cross),
+            Nearness.of(signal),
+            variance,
+            max(float(floors.min()), 0) + jitter,
+            jitter,
+            singular,
+            _inverse(total, jitter) if closed else None,
+            poles,
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.observed.shape
+
+    @property
+    def difficult(self) -> bool:
+        return self.floor < _DIFFICULT * self.variance
+
+
+class KrigingAt:
+    """Kriging from one set of observed `points`, numbered in C order."""
+
+    def __init__(self, kriging: Kriging, points: np.ndarray) -> None:
+        self._kriging, self._points = kriging, points
+        complete = len(points) == math.prod(kriging.shape)
+        self._inverse = kriging.inverse if complete else None
+        self._screenings: dict[int, Screening] = {}
+
+    def solve(self, values: np.ndarray, *, free_mean: bool, tol: float, most: int) -> Solution:
+        """The weights K⁻¹ (values - mean) for each row."""
+        means = values.mean(1) if free_mean else np.zeros(len(values))
+        values = values - means[:, None]
+        if self._inverse:  # a constant is an eigenvector, so the plain mean is the best one
+            weights = self._inverse(self._spread(values)).reshape(values.shape)
+            return Solution(weights, means, np.zeros(len(values), int), np.zeros(len(values)))
+        stronger = min(_MOST_EFFORT // len(self._points), _STRONGEST)
+        if self._kriging.singular or stronger < 2 or most <= 2 * _PATIENCE:
+            effort = max(stronger, 1) if self._kriging.singular else 1
+            found = self._iterate(values, effort, free_mean, tol, most)
+        else:
+            found = self._iterate(values, 1, free_mean, tol, _PATIENCE)
+            if (slow := found.residuals > tol).any():
+                again = self._iterate(values[slow], stronger, free_mean, tol, most - _PATIENCE)
+                for whole, part in zip(found, again, strict=True):
+                    whole[slow] = part
+                found.iterations[slow] += _PATIENCE
+        return found._replace(means=found.means + means)
+
+    def signal(self, solution: Solution) -> np.ndarray:
+        """The prediction at every point of the grid, as rows."""
+        fields = self._kriging.cross.times(self._spread(solution.weights))
+        return fields.reshape(len(fields), -1) + solution.means[:, None]
+
+    def misfit(self, values: np.ndarray, solution: Solution) -> float:
+        """The most that the jitter and rounding had to explain, as a fraction of the spread."""
+        anomalies = values - solution.means[:, None]
+        spread = np.maximum(values.std(1), math.sqrt(self._kriging.variance))
+        return float((np.abs(anomalies - self._times(solution.weights)).max(1) / spread).max())
+
+    def _spread(self, vectors: np.ndarray) -> np.ndarray:
+        fields = np.zeros((len(vectors), *self._kriging.shape))
+        fields.reshape(len(vectors), -1)[:, self._points] = vectors
+        return fields
+
+    def _times(self, weights: np.ndarray) -> np.ndarray:
+        fields = self._kriging.observed.times(self._spread(weights))
+        return fields.reshape(len(fields), -1).take(self._points, axis=1)
+
+    def _iterate(
+        self, values: np.ndarray, effort: int, free_mean: bool, tol: float, most: int
+    ) -> Solution:
+        kriging, points = self._kriging, self._points
+        if effort not in self._screenings:
+            levels = levels_of(kriging.nearness.places(points), effort)
+            self._screenings[effort] = Screening.of(
+                levels, lambda rows: kriging.observed.entries(points[rows]), kriging.jitter
+            )
+        return conjugate_gradients.solve(
+            lambda weights: self._times(weights) + kriging.jitter * weights,
+            self._screenings[effort],
+            values,
+            free_mean=free_mean,
+            tol=tol,
+            most=most,
+        )
+
+
+def _patches(shape: tuple[int, ...]) -> np.ndarray:
+    """The points of three small boxes: in the middle of the grid and at opposite corners."""
+    side = round(_PATCH ** (1 / max(sum(size > 1 for size in shape), 1)))
+    sides = np.minimum(shape, side)
+    box = np.indices(tuple(sides)).reshape(len(shape), 1, -1)
+    corners = np.outer(shape - sides, [0.5, 0, 1]).astype(int)
+    return np.ravel_multi_index(tuple(box + corners[..., None]), shape)
+
+
+def _poles(grid: Grid, observed: GridCovariance) -> list[int]:
+    """The poles at which the model has the same value at opposite longitudes."""
+    poles = []
+    for pole in pole_rows(grid) if grid.spherical else ():
+        rows, columns = ([a.kind for a in grid].index(k) for k in ("latitude", "longitude"))
+        index = np.zeros((len(grid), 1, 2), int)
+        index[rows], index[columns, 0, 1] = pole, grid.shape[columns] // 2
+        pair = observed.entries(np.asarray(np.ravel_multi_index(tuple(index), grid.shape)))[0]
+        if math.isclose(pair[0, 0], pair[0, 1], rel_tol=1e-12):
+            poles.append(pole)
+    return poles
+
+
+def _inverse(kernel: Kernel, jitter: float) -> BlockCirculant:
+    product = Tabulation.of([kernel], kernel.grid).factor(kernel).product
+    return product.with_spectrum(1 / (product.spectrum.clip(0) + jitter))

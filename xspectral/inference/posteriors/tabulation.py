@@ -1,0 +1,205 @@
+"""Tabulate a kernel on its grid, term by term and factor by factor, for products by FFT."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from xspectral.errors import SpectralError
+from xspectral.grid.axis import Axis
+from xspectral.grid.grid import Grid
+from xspectral.models.kernels.base import Kernel
+from xspectral.models.kernels.fractional import intrinsic
+from xspectral.numerics.solvers.block_circulant import Factor, GridCovariance
+from xspectral.numerics.threads import blocks, in_parallel
+from xspectral.numerics.torus import blend, fast_size
+from xspectral.synthesis.planning.embedding import lattice_covariance
+from xspectral.synthesis.planning.padding import evaluate
+from xspectral.synthesis.planning.terms import terms_of
+
+#: The most numbers in one factor's table: 1 GiB, which a global grid reaches near 0.35°.
+LARGEST_TABLE = 2**27
+
+# Correlations below this are lost to rounding in a sum, so they are left out.
+_NEGLIGIBLE = 1e-16
+
+
+class TooLargeError(SpectralError):
+    """A table would be over `LARGEST_TABLE`."""
+
+
+def tabulated(kernel: Kernel) -> GridCovariance:
+    """The kernel's matrix on its grid. Along a periodic axis it is the sum over the images."""
+    terms = (
+        (term.scale, tuple(Tabulation.of([f], kernel.grid).factor(f) for f in term.factors))
+        for term in terms_of(kernel)
+    )
+    return GridCovariance(kernel.grid.shape, tuple(terms))
+
+
+@dataclass(frozen=True)
+class Span:
+    """One stationary axis: the size of its torus, the last lag needed and the lags' weights."""
+
+    axis: Axis
+    size: int
+    last: int
+    cut_off: int | None = None
+
+    def lags(self, even: bool) -> np.ndarray:
+        return np.arange(0 if even else -self.last, self.last + 1)
+
+    def weights(self, even: bool) -> np.ndarray:
+        lags = self.lags(even)
+        if self.cut_off is None:
+            return np.ones(len(lags))
+        return blend(lags, self.axis.size, self.size, self.cut_off)
+
+
+@dataclass(frozen=True)
+class Tabulation:
+    """The lags and the torus that suit some kernels on the same axes of the grid `whole`."""
+
+    whole: Grid
+    spans: tuple[Span, ...]
+    across: tuple[Axis, ...]
+    even: bool
+
+    @classmethod
+    def of(
+        cls, kernels: Sequence[Kernel], whole: Grid, growth: float = 1, cut_off: int = 0
+    ) -> Tabulation:
+        """A long range gets a torus of `growth` times twice the grid, and is cut off smoothly."""
+        first = kernels[0]
+        across = tuple(
+            axis
+            for axis in first.grid
+            if intrinsic(first) or not axis.regular or (first.on_sphere and axis.kind == "latitude")
+        )
+        spans = tuple(
+            _span(kernels, axis, bool(across), growth, cut_off)
+            for axis in first.grid
+            if axis not in across
+        )
+        return cls(whole, spans, across, all(kernel.even for kernel in kernels))
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        rows = math.prod(axis.size for axis in self.across)
+        return (*((2 - self.even) * span.last + 1 for span in self.spans), rows, rows)
+
+    def factor(self, kernel: Kernel) -> Factor:
+        if self.across and math.prod(self.shape) > LARGEST_TABLE:
+            raise TooLargeError(
+                f"The covariance is not stationary along {[axis.name for axis in self.across]}, so "
+                f"it needs a matrix of {self.shape[-1]:,} rows at each lag. That makes "
+                f"{math.prod(self.shape):,} numbers, over the limit of {LARGEST_TABLE:,}. Coarsen "
+                "the grid, work on regions, or use a stationary model on evenly spaced axes."
+            )
+        lags = [span.lags(self.even) for span in self.spans]
+        table = self._matrices(kernel, lags) if self.across else _numbers(kernel, lags)
+        for index, span in enumerate(self.spans):
+            np.moveaxis(table, index, -1)[...] *= span.weights(self.even)
+        return Factor(
+            self.whole.shape,
+            self._numbered([span.axis for span in self.spans]),
+            self._numbered(self.across),
+            tuple(span.size for span in self.spans),
+            table,
+            self.even,
+        )
+
+    def _numbered(self, axes: Sequence[Axis]) -> tuple[int, ...]:
+        return tuple(self.whole.dims.index(axis.name) - len(self.whole) for axis in axes)
+
+    def _matrices(self, kernel: Kernel, lags: list[np.ndarray]) -> np.ndarray:
+        table = np.empty(self.shape)
+        points = np.meshgrid(*(axis.positions for axis in self.across), indexing="ij")
+        rows = {axis.name: x.ravel() for axis, x in zip(self.across, points, strict=True)}
+        moved = {
+            span.axis.name: span.axis.step * lag[..., None, None]
+            for span, lag in zip(self.spans, np.ix_(*lags), strict=True)
+        }
+
+        def fill(few: slice) -> None:
+            stop = few.stop if self.even else None  # the matrices are symmetric then
+            first = [moved[d] if d in moved else rows[d][few, None] for d in kernel.grid.dims]
+            second = [np.zeros(()) if d in moved else rows[d][:stop] for d in kernel.grid.dims]
+            table[..., few, :stop] = kernel.between(first, second)
+            if self.even:
+                table[..., : few.start, few] = table[..., few, : few.start].swapaxes(-1, -2)
+
+        in_parallel(fill, blocks(self.shape[-1], table[..., 0].size, 2**17))
+        return table
+
+
+def _numbers(kernel: Kernel, lags: list[np.ndarray]) -> np.ndarray:
+    """The table of a kernel that is stationary along every axis."""
+    grid = kernel.grid
+    if all(axis.periodic for axis in grid):
+        frequencies = [np.fft.fftfreq(axis.size, axis.step) for axis in grid]
+        frequencies[-1] = np.fft.rfftfreq(grid.shape[-1], grid.steps[-1])
+        density = kernel.folded(frequencies)
+        if not np.isfinite(density).all():
+            raise SpectralError(
+                "The model's density is infinite at zero frequency, so it cannot be made "
+                "periodic. Give periodic=False."
+            )
+        values = scipy.fft.irfftn(density / grid.cell, grid.shape)[np.ix_(*lags)]
+    elif any(axis.periodic for axis in grid):
+        values = lattice_covariance(kernel, lags, 1e5 * _NEGLIGIBLE)[0]
+    else:
+        values = evaluate(kernel, lags)
+    return values[..., None, None]
+
+
+def _span(
+    kernels: Sequence[Kernel], axis: Axis, by_position: bool, growth: float, cut_off: int
+) -> Span:
+    reach = max(_reach(kernel, axis) for kernel in kernels)
+    if reach < 1 or (axis.size == 1 and not axis.periodic):
+        return Span(axis, 1, 0)
+    zonal = kernels[0].on_sphere and axis.kind == "longitude"
+    if axis.periodic and not zonal:
+        if by_position:  # the images are summed as the table is wrapped
+            return Span(axis, axis.size, int(min(reach, LARGEST_TABLE)))
+        return Span(axis, axis.size, int(min(axis.size // 2, reach)), 0)
+    size = fast_size(math.ceil(2 * growth * axis.size))
+    if axis.size + reach <= size:
+        span = Span(axis, fast_size(axis.size + int(reach)), int(reach))
+    else:
+        span = Span(
+            axis, size, int(min(size - axis.size if cut_off else size // 2, reach)), cut_off
+        )
+    if zonal and (circle := _circle(axis)) and circle <= span.size:
+        return Span(axis, circle, int(min(circle // 2, reach)), 0)
+    return span
+
+
+def _circle(columns: Axis) -> int | None:
+    """The steps in 360°, if that is a whole number."""
+    count = round(360 / columns.step)
+    closes = columns.periodic and count == columns.size
+    whole = abs(count * columns.step - 360) < 1e-9 * 360 and count >= columns.size
+    return count if closes or whole else None
+
+
+def _reach(kernel: Kernel, axis: Axis) -> float:
+    """The cells along an axis beyond which the covariance is negligible, or inf."""
+    if kernel.variance == 0:
+        return 0.0
+    level = _NEGLIGIBLE * abs(kernel.variance)
+    if not (kernel.on_sphere and axis.kind == "longitude"):
+        return kernel.reach(level)[kernel.grid.dims.index(axis.name)]
+    steps = np.arange(int(min(180 / axis.step, 64 * axis.size)) + 1)
+    here = [a.positions[:, None] if a.kind == "latitude" else np.zeros(()) for a in kernel.grid]
+    there = [steps * a.step if a == axis else x for a, x in zip(kernel.grid, here, strict=True)]
+    last = np.flatnonzero((np.abs(kernel.between(here, there)) > level).any(axis=0)).max(initial=0)
+    # A region that spans over half of the circle meets itself round the back.
+    wraps = not axis.periodic and (axis.size + last) * axis.step > 360
+    return math.inf if last == steps[-1] or wraps else float(last)

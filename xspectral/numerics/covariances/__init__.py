@@ -1,0 +1,1 @@
+"""Covariance functions, their densities, and sums of those over aliases."""

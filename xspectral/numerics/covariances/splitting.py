@@ -1,0 +1,152 @@
+"""Split a profile into a part of short reach and a part of narrow band, as Ewald did.
+
+The first folds as a short Fourier series and the second as a sum over a few aliases. `dual` takes
+frequencies in cycles per cell to the profile's own.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from xspectral.errors import warn_accuracy
+from xspectral.numerics.covariances.blur import TAIL
+from xspectral.numerics.covariances.folding import covering_radius
+from xspectral.numerics.covariances.interpolation import LogTable
+from xspectral.numerics.covariances.numeric_profiles import DensityProfile, RemainderProfile
+from xspectral.numerics.covariances.profiles import (
+    MaternProfile,
+    MixtureProfile,
+    Profile,
+    SphericalProfile,
+)
+
+# Aliases below this share of the least folded value are left out.
+_NEGLIGIBLE = 1e-10
+# By dimension, how often a window may double to take in the kinks of a density.
+_WIDENINGS = {1: 9, 2: 3, 3: 2}
+# By dimension: the lags in one orthant that a spherical model may have, the aliases that are
+# summed past that, and the relative error which then remains.
+_SPHERICAL = {1: (3e3, 200, 0.0), 2: (4e7, 6, 1e-4), 3: (1e8, 3, 1e-2)}
+
+
+@dataclass(frozen=True)
+class Split:
+    """A profile as the sum of `short`, and of `banded`, a density that ends at `radius`."""
+
+    short: Profile | None = None
+    banded: Callable[[np.ndarray], np.ndarray] | None = None
+    radius: float = 0.0
+
+
+def split(profile: Profile, dual: np.ndarray, headroom: float) -> Split:
+    """Split any profile, by the way that suits it."""
+    if isinstance(profile, SphericalProfile):
+        return _split_spherical(profile, dual, headroom)
+    if profile.mixture() is not None:
+        return _split_mixture(profile, dual, headroom)
+    return _split_by_window(profile, dual)
+
+
+def _split_mixture(profile: Profile, dual: np.ndarray, headroom: float) -> Split:
+    """Split a sum of Gaussians by their widths.
+
+    A Fourier series loses digits where it is far below its peak, so the peak of the short part
+    stays within `headroom` times the least folded value.
+    """
+    ndim, farthest = profile.ndim, covering_radius(dual)
+    mixture = profile.mixture(float(np.linalg.norm(dual)))
+    assert mixture is not None
+    weights, variances = (x[np.argsort(mixture[1])] for x in mixture)
+    weights, variances = weights[weights > 0], variances[weights > 0]
+    peaks = np.log(weights) + ndim / 2 * np.log(2 * np.pi * variances)
+    rates = 2 * np.pi**2 * variances
+    least = max(float(scipy.special.logsumexp(peaks - rates * farthest**2)), -750.0)
+
+    most_lags = 2**19 if ndim < 3 else 2**22
+    balanced = 2 / abs(np.linalg.det(dual)) ** (1 / ndim)
+    wide = (np.sqrt(variances) > balanced) | (_box(variances, dual) > most_lags)
+    wide |= np.logaddexp.accumulate(peaks) > least + math.log(headroom)
+    short = MixtureProfile(ndim, tuple(weights[~wide]), tuple(variances[~wide]))
+    if not wide.any():
+        return Split(short)
+    peaks, rates = peaks[wide], rates[wide]
+    radius = math.sqrt(np.max((peaks - least - math.log(_NEGLIGIBLE)).clip(1) / rates))
+
+    def logarithm(k: np.ndarray) -> np.ndarray:
+        exponents = peaks - np.multiply.outer(k * k, rates)
+        top = exponents.max(-1)
+        return top + np.log(np.exp((exponents - top[:, None]).clip(-700)).sum(-1))
+
+    lowest = max(1e-5 / math.sqrt(rates.max()), 1e-12 * min(radius, 1))
+    table = LogTable.within(logarithm, lowest, radius, 1e-9, 2**16) if len(peaks) > 1 else None
+    look_up = table or logarithm
+    return Split(short if short.weights else None, lambda k: np.exp(look_up(k)), radius)
+
+
+def _split_spherical(profile: SphericalProfile, dual: np.ndarray, headroom: float) -> Split:
+    """The whole of a spherical profile is short, unless its range is very many cells."""
+    most_lags, aliases, error = _SPHERICAL[profile.ndim]
+    cells = np.linalg.norm(dual, axis=0)
+    if np.prod(cells + 1) <= most_lags:
+        return Split(profile)
+    if error:
+        warn_accuracy(
+            f"A spherical model with a range of {cells.max():.0f} cells has ripples in its far "
+            f"aliases, which are averaged: the folded density may be off by {error:.0e} of its "
+            "value. xs.Exponential is as rough, and exact at any length."
+        )
+    # An exponential of length 2/3 has the same cusp, and so the same far aliases on average.
+    weights, variances = MaternProfile(profile.ndim, 0.5).mixture(float(np.linalg.norm(dual)))
+    twin = MixtureProfile(profile.ndim, tuple(weights), tuple(variances * 4 / 9))
+    parts = _split_mixture(twin, dual, headroom)
+
+    def banded(k: np.ndarray) -> np.ndarray:
+        exponential = (2 / 3) ** profile.ndim * MaternProfile(profile.ndim, 0.5).density(2 / 3 * k)
+        values, near = profile.density(k) - exponential, k < parts.radius
+        if parts.banded:
+            values[near] += parts.banded(k[near])
+        return values
+
+    radius = aliases * abs(np.linalg.det(dual)) ** (1 / profile.ndim)
+    return Split(parts.short, banded, max(radius, parts.radius))
+
+
+def _split_by_window(profile: Profile, dual: np.ndarray) -> Split:
+    """Split any profile by a smooth window in frequency, unless one side of it is short already."""
+    ndim, farthest = profile.ndim, covering_radius(dual)
+    radius = 1.2 * max(abs(np.linalg.det(dual)) ** (1 / ndim), farthest)
+    widenings = _WIDENINGS.get(ndim, 1)
+    end = (
+        profile.band_limit(farthest, _NEGLIGIBLE)
+        if isinstance(profile, DensityProfile)
+        else math.inf
+    )
+    if profile.from_density:
+        if end < 2 * radius:
+            return Split(None, profile.density, end)
+    else:
+        cells = profile.reach(1e-16) * np.linalg.norm(dual, axis=0) + 1
+        if cells.max() < 2**13 and cells.prod() < 2**22:
+            return Split(profile)
+    for widening in range(widenings + 1):
+        rest = RemainderProfile(ndim, profile, radius * 2**widening)
+        ringing = np.abs(rest.correlation(rest.reach(0) * np.linspace(1, 2, 29))).max()
+        peak = abs(rest.correlation(np.zeros(1))[0])
+        if ringing <= 1e-9 * peak + 1e-12 * (not profile.from_density):
+            return Split(rest, rest.windowed, rest.radius)
+        if end < 2 * rest.radius:
+            return Split(None, profile.density, end)
+    warn_accuracy(
+        "The density has kinks or ripples far beyond the Nyquist frequency, so folded values may "
+        f"be off by some {ringing / peak:.0e} of the level of the far aliases. Smooth it there."
+    )
+    return Split(rest, rest.windowed, rest.radius)
+
+
+def _box(variances: np.ndarray, dual: np.ndarray) -> np.ndarray:
+    """How many lags lie in the box that holds each Gaussian."""
+    sides = 2 * TAIL * np.sqrt(variances.clip(max=1e30))[:, None] * np.linalg.norm(dual, axis=0)
+    return np.prod(sides + 1, axis=1)

@@ -1,0 +1,1 @@
+"""Fourier estimates from data: segments, trends, tapers, rings and lags."""

@@ -1,0 +1,1 @@
+"""Convolution and band-pass filters, with edges and gaps."""

@@ -1,0 +1,65 @@
+"""Smooth fields on latitude and longitude by a Gaussian of the chord, weighted by cell area."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from xspectral.numerics.covariances.blur import TAIL
+from xspectral.numerics.threads import in_parallel
+from xspectral.numerics.torus import blend, even_transform, fast_size
+
+
+@dataclass(frozen=True, eq=False)
+class RingBlur:
+    """For arrays that end in ascending `latitudes` and `columns` longitudes `step` apart.
+
+    Angles are in radians. A region needs no edge rule along a row: distances there are true ones.
+    """
+
+    latitudes: np.ndarray
+    columns: int
+    step: float
+    sigma: float
+
+    def needed(self, rows: slice) -> slice:
+        """The rows that weigh on these."""
+        reach, own = 2 * math.asin(min(TAIL * self.sigma / 2, 1)) + 1e-9, self.latitudes[rows]
+        return slice(*np.searchsorted(self.latitudes, [own[0] - reach, own[-1] + reach]).tolist())
+
+    def __call__(self, values: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """The weighted means at `rows`, from the values at the rows that they need."""
+        if np.iscomplexobj(values):
+            return self(values.real, rows) + 1j * self(values.imag, rows)
+        closed = abs(self.columns * self.step - 2 * np.pi) < self.step / 2
+        size = self.columns if closed else fast_size(2 * self.columns)
+        lags = np.arange(size // 2 + 1)
+        turns = np.sin(lags * self.step / 2) ** 2
+        share = blend(lags, self.columns, size, 0) * (lags < self.columns)
+        wanted, first = range(len(self.latitudes))[rows], self.needed(rows).start
+        waves = scipy.fft.rfft(values, size)
+        result = np.empty((*values.shape[:-2], len(wanted), self.columns))
+
+        def fill(row: int) -> None:
+            near = self.needed(slice(row, row + 1))
+            here, there = self.latitudes[row], self.latitudes[near, None]
+            haversines = np.sin((there - here) / 2) ** 2 + np.cos(here) * np.cos(there) * turns
+            weights = np.exp(np.maximum(-2 / self.sigma**2 * haversines, -(TAIL**2)))
+            gains = even_transform(weights * share * self._areas[near, None], -1, size)
+            sources = waves[..., near.start - first : near.stop - first, :]
+            total = np.einsum("...rk,rk->...k", sources, gains / gains[:, 0].sum())
+            result[..., row - wanted.start, :] = scipy.fft.irfft(total, size)[..., : self.columns]
+
+        in_parallel(fill, wanted)
+        return result
+
+    @cached_property
+    def _areas(self) -> np.ndarray:
+        if len(self.latitudes) == 1:
+            return np.ones(1)
+        padded = np.pad(self.latitudes, 1, mode="reflect", reflect_type="odd")
+        return np.diff(np.sin(np.clip((padded[1:] + padded[:-1]) / 2, -np.pi / 2, np.pi / 2)))

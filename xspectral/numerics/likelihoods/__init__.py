@@ -1,0 +1,1 @@
+"""Gaussian and Whittle likelihoods, and the search for their maximum."""

@@ -1,0 +1,1 @@
+"""Solve with covariance matrices that are never formed."""

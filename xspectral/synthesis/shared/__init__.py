@@ -1,0 +1,1 @@
+"""What the operations share: noise, the layout of an ensemble, and its labels."""

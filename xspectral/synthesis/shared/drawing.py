@@ -1,0 +1,200 @@
+"""One variable of a call to `sample`: its checked options, its kernel and its finished values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xspectral.chunked.recipes import Recipe
+from xspectral.chunked.sampling import elementwise
+from xspectral.errors import SpectralError, check_choice, held_warnings, warn_accuracy
+from xspectral.grid.epoch import from_epoch
+from xspectral.grid.grid import Grid
+from xspectral.grid.units import Unit, unit_of
+from xspectral.models.base import Model
+from xspectral.models.binding import bind, place
+from xspectral.models.kernels.base import Kernel
+from xspectral.models.kernels.discrete import White
+from xspectral.models.parameters import number
+from xspectral.numerics.noise import Noise
+from xspectral.numerics.samplers.base import Sampler
+from xspectral.numerics.samplers.dense import Dense
+from xspectral.synthesis.planning.request import METHODS, Request
+from xspectral.synthesis.planning.terms import terms_of
+from xspectral.synthesis.shared.amplitudes import Amplitudes, noise_for, resolve_seed
+from xspectral.synthesis.shared.labelling import labelled, mask_for, mean_for, shifted_and_masked
+from xspectral.synthesis.shared.layout import Layout, in_drawing_order
+from xspectral.synthesis.shared.marginal import Transform, gaussian_kernel, read_marginal
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """Everything is checked when this is prepared, before any costly set-up."""
+
+    template: xr.DataArray
+    model: Model
+    kernel: Kernel
+    request: Request
+    layout: Layout
+    noise: Noise
+    dtype: np.dtype
+    unit: Unit | None
+    notes: Mapping[str, str]
+    transform: Transform | None
+    mean: float | xr.Variable | None
+    keep: xr.Variable | None
+
+    @classmethod
+    def prepare(
+        cls,
+        data: xr.DataArray,
+        model: Any,
+        dim: Any = None,
+        *,
+        size: int | None = None,
+        seed: Any = None,
+        method: str = "auto",
+        periodic: Any = None,
+        embedding: Any = None,
+        amplitudes: Amplitudes = "gaussian",
+        marginal: Any = None,
+        mean: Any = None,
+        mask: Any = None,
+        tol: float = 1e-6,
+        dtype: Any = None,
+        chunks: Any = None,
+    ) -> Drawing:
+        """See `sample` for the options."""
+        check_choice("method", method, METHODS)
+        tol, dtype = number(0, 1)(tol, "tol"), float_dtype(dtype, data)
+        noise = noise_for(resolve_seed(seed), data.name, dtype, amplitudes)
+        placed, grid = place(model, data, dim, periodic)
+        grid, unit = in_drawing_order(grid), unit_of(data) or placed._unit
+        grid = from_epoch(grid, data) if method == "tiled" else grid
+        request = _request(method, tol, _torus(embedding, grid), amplitudes)
+        with held_warnings() as approximations:
+            kernel, transform = _kernel(placed, grid, unit, request), None
+        for message in approximations:
+            warn_accuracy(message)
+        if marginal is not None:
+            if dtype.kind == "c" or amplitudes != "gaussian":
+                raise SpectralError(
+                    "marginal= transforms a real Gaussian field. Leave out the complex dtype or "
+                    "amplitudes=."
+                )
+            kernel, transform = gaussian_kernel(kernel, read_marginal(marginal, unit))
+        mean, keep = None if mean is None else mean_for(mean, data, unit), mask_for(mask, data)
+        if chunks is None and any(getattr(x, "chunks", None) for x in (mean, keep)):
+            chunks = {}
+        layout = Layout.of(data, grid, size, dtype, chunks)
+        notes = {"approximation": " ".join(approximations)} if approximations else {}
+        notes |= {} if amplitudes == "gaussian" else {"amplitudes": str(amplitudes)}
+        return cls(
+            data, placed, kernel, request, layout, noise, dtype, unit, notes, transform, mean, keep
+        )
+
+    def finish(self, recipe: Recipe[Sampler], noise: Noise, **more: Any) -> xr.DataArray:
+        """Draw and label. `more` adds to, or replaces, the record in the attributes."""
+        values = self.layout.fill(recipe, noise)
+        if self.dtype.kind == "c":
+            values = values + 1j * self.layout.fill(recipe, noise.split("imaginary"))
+        if self.transform:
+            values = values.copy(
+                deep=False, data=elementwise(self.transform.marginal.apply, values.data)
+            )
+        values = shifted_and_masked(values, self.mean, self.keep)
+        anomaly = self.mean is None and self.transform is None
+        result = labelled(values, self.template, self._record(recipe()) | more, anomaly=anomaly)
+        if unit_of(result) is None and self.unit is not None:
+            result.attrs["units"] = str(self.unit)
+        return result
+
+    def _record(self, sampler: Sampler) -> dict[str, Any]:
+        error, tol = sampler.error / (self.kernel.variance or 1), self.request.tol
+        error = self.transform.error(error) if self.transform else error
+        if error > tol:
+            warn_accuracy(
+                f"The sample's covariance is off by up to {error:.2g} of the variance, which is "
+                f"over tol={tol:g} ({sampler.describe()}). {self._remedy(sampler)}"
+            )
+        method = self.request.method
+        if method == "auto":
+            transform = "spectral" if self.kernel.from_density else "embedding"
+            method = "cholesky" if isinstance(sampler, Dense) else transform
+        record = {"model": self.model, "seed": self.noise.seed, "method": method}
+        return record | {"plan": sampler.describe(), "covariance_error": float(error), **self.notes}
+
+    def _remedy(self, sampler: Sampler) -> str:
+        if self.request.method == "tiled":
+            return "Its taps reach no further: use method='embedding', or raise tol to accept this."
+        if self.transform:
+            return "No Gaussian field of this kind gives that correlation with this marginal."
+        if self.request.torus:
+            return "Leave embedding= out, so that it can grow."
+        if "local plane" in sampler.describe():
+            return "The exact set-up would be too large: coarsen the grid, or shorten the length."
+        return (
+            "Either the range is too long for the largest embedding, or the function is not a "
+            "covariance. Shorten the length, coarsen the grid, or raise tol to accept this."
+        )
+
+
+def float_dtype(dtype: Any, template: xr.DataArray) -> np.dtype:
+    """The result's dtype: the one asked for, else the template's if it is floating."""
+    if dtype is None:
+        single = template.dtype.kind in "fc" and np.finfo(template.dtype).bits <= 32
+        return np.dtype(np.float32 if single else np.float64)
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = dtype
+    check_choice("dtype", name, ("float32", "float64", "complex64", "complex128"))
+    return np.dtype(name)
+
+
+def _kernel(placed: Model, grid: Grid, unit: Unit | None, request: Request) -> Kernel:
+    """The model's kernel. A flat model on two or more axes takes Gaussian latitudes as even."""
+    kernel, rows = bind(placed, grid, unit), grid.find("latitude")
+    if rows is None or rows.regular or kernel.on_sphere or request.method == "cholesky":
+        return kernel
+    factors = (factor for term in terms_of(kernel) for factor in term.factors)
+    if all(
+        len(f.grid) == 1 or rows.name not in f.grid.dims or isinstance(f, White) for f in factors
+    ):
+        return kernel
+    (even,) = grid.select([rows.name]).evenly_spaced()
+    return bind(placed, replace(grid, axes=tuple(even if a is rows else a for a in grid)), unit)
+
+
+def _request(
+    method: str, tol: float, torus: tuple[tuple[str, int], ...], amplitudes: Amplitudes
+) -> Request:
+    modal = bool(torus) or amplitudes != "gaussian"
+    if modal and method in ("cholesky", "tiled"):
+        raise SpectralError(
+            f"method={method!r} has no Fourier modes, so amplitudes= and embedding= do not apply. "
+            "Use method='embedding'."
+        )
+    return Request(method, tol, torus, whole=modal or method in ("spectral", "hybrid"))
+
+
+def _torus(embedding: Any, grid: Grid) -> tuple[tuple[str, int], ...]:
+    """The sizes that a user's ``embedding=`` fixes."""
+    if embedding is None:
+        return ()
+    if isinstance(embedding, str) and embedding == "2n-1":
+        return tuple((axis.name, 2 * axis.size - 1) for axis in grid if not axis.periodic)
+    open_sizes = {axis.name: axis.size for axis in grid if not axis.periodic}
+    if isinstance(embedding, Mapping) and all(
+        isinstance(size, int | np.integer) and size >= open_sizes.get(dim, np.inf)
+        for dim, size in embedding.items()
+    ):
+        return tuple((dim, int(size)) for dim, size in embedding.items())
+    raise SpectralError(
+        f"embedding={embedding!r} is not understood. Give '2n-1', or for dimensions that are not "
+        f"periodic, sizes that are at least the grid's {open_sizes}."
+    )
