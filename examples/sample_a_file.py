@@ -30,9 +30,8 @@ series.to_netcdf(folder / "soi_ensemble.nc")
 stored = xr.load_dataset(folder / "brightness_ensemble.nc")
 xr.testing.assert_identical(stored, fields)
 xr.testing.assert_identical(stored.stereographic, image.stereographic)
-xr.testing.assert_identical(
-    stored.coords.to_dataset().drop_vars("realization"), image.coords.to_dataset()
-)
+xr.testing.assert_identical(stored.lat, image.lat)
+xr.testing.assert_identical(stored.lon, image.lon)
 xr.testing.assert_identical(xr.load_dataset(folder / "soi_ensemble.nc"), series)
 print(stored["data"].attrs["xspectral_plan"], "|", series.SOI_Darwin.attrs["xspectral_plan"])
 

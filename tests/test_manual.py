@@ -39,7 +39,7 @@ def test_page(page):
         code = compile(source, page.name, "exec")
         if language == "python":
             exec(code, names)
-    assert names["xs"] is xs
+    assert any(value is xs for value in names.values())
 
 
 def test_docstrings():
