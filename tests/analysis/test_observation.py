@@ -144,6 +144,15 @@ def test_observed_members_keep_gaps_precision_and_labels():
     xr.testing.assert_allclose(fewer, seen.u[:2])
 
 
+def test_without_skipna_a_gap_spoils_all_that_it_weighs_on():
+    data = field(y=3, x=20)
+    data[1, 7] = np.nan
+    seen = data.spectral.observe("x", beam=xs.TopHatBeam(3), noise=0.1, skipna=False)
+    assert np.argwhere(seen.isnull().values).tolist() == [[1, 6], [1, 7], [1, 8]]
+    strict = data.spectral.filter("x", high=0.1, skipna=False)
+    xr.testing.assert_allclose(strict, data.spectral.filter("x", high=0.1).where(data.y != 1))
+
+
 GLOBE = ("lat", "lon")
 OPERATIONS = {
     "flat": lambda a: a.spectral.convolve(xs.GaussianBeam(sigma={"lat": 3, "lon": 9}), fill=True),
@@ -156,6 +165,7 @@ OPERATIONS = {
     ),
     "filter": lambda a: a.spectral.filter(GLOBE, low=0.003, high=0.02, units="degree"),
     "sharp": lambda a: a.spectral.filter(high={"lat": 0.02}, order=None),
+    "strict": lambda a: a.spectral.filter(high={"lat": 0.02}, skipna=False),
     "observe": lambda a: a.spectral.observe(
         GLOBE, beam=xs.TopHatBeam(50), noise=xs.Exponential(length=20), size=2, seed=1
     ),
@@ -167,10 +177,6 @@ def chunkings(size):
     return cuts.map(lambda inner: tuple(np.diff([0, *sorted(inner), size]).tolist()))
 
 
-def refuse(*args, **kwargs):
-    pytest.fail("dask computed something while the graph was being built")
-
-
 @pytest.mark.parametrize("name", OPERATIONS)
 @settings(max_examples=6)
 @given(
@@ -179,9 +185,9 @@ def refuse(*args, **kwargs):
     factor=st.sampled_from([1, 1 + 2j]),
     gaps=st.sampled_from([0.1, 0]),
 )
-def test_lazy_equals_eager(name, chunks, limit, factor, gaps):
+def test_lazy_equals_eager(no_compute, name, chunks, limit, factor, gaps):
     data = factor * field(gaps, lat=65 - 10 * np.arange(14), b=2, lon=30 * np.arange(12))
-    with dask.config.set({"array.chunk-size": limit, "scheduler": refuse}):
+    with no_compute(), dask.config.set({"array.chunk-size": limit}):
         lazy = OPERATIONS[name](data.chunk(chunks))
     assert lazy.chunks
     eager = OPERATIONS[name](data)
@@ -212,6 +218,9 @@ def test_one_long_axis_stays_in_small_chunks():
         (lambda a: a.filter("lat", low=0.3, high=0.1), "no band"),
         (lambda a: a.filter("lat", low=0.3, order=0), "order=0"),
         (lambda a: a.filter(high="300 km"), "units='km'"),
+        (lambda a: a.filter("lat", low=0.3, skipna="no"), "skipna='no'"),
+        (lambda a: a.observe(noise=1, skipna="no"), "skipna='no'"),
+        (lambda a: a.observe(beam=3), "not a beam"),
         (lambda a: a.observe(), "needs noise"),
         (lambda a: a.observe(noise="1 m2"), "does not suit"),
     ],

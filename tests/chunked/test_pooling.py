@@ -4,7 +4,6 @@ import tracemalloc
 
 import dask
 import dask.array
-import distributed
 import numpy as np
 import pytest
 import xarray as xr
@@ -32,14 +31,12 @@ def test_memory_does_not_grow_with_the_replicates():
     assert many < few + 4e6
 
 
-def test_fits_travel_to_worker_processes():
+def test_fits_travel_to_worker_processes(client):
     template = xr.DataArray(np.zeros((20, 200)), dims=("y", "x"))
     data = template.spectral.sample(xs.Exponential(1, 3), "x", seed=1)
     data = data.where(np.random.default_rng(0).random(data.shape) > 0.1)
-    cluster = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(**cluster) as local, distributed.Client(local):
-        lazy = data.chunk(y=7, x=50)
-        pooled = lazy.spectral.fit(xs.Exponential(), "x").params
-        maps = lazy.spectral.fit(xs.Exponential(), by="y").params.compute()
+    lazy = data.chunk(y=7, x=50)
+    pooled = lazy.spectral.fit(xs.Exponential(), "x").params
+    maps = lazy.spectral.fit(xs.Exponential(), by="y").params.compute()
     xr.testing.assert_allclose(pooled, data.spectral.fit(xs.Exponential(), "x").params, rtol=1e-8)
     xr.testing.assert_allclose(maps, data.spectral.fit(xs.Exponential(), by="y").params, rtol=1e-8)

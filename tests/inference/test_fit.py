@@ -383,3 +383,34 @@ def test_a_beam_in_degrees_means_the_flat_grid():
     found = data.spectral.fit(xs.Observed(xs.Exponential(), beam, 0.1))
     assert found.params.length.units == "degree"
     assert_recovers(found, variance=2, length=1.5)
+
+
+def test_a_fit_stands_for_its_model_in_sums_and_products():
+    fields = blank(x=200).spectral.sample(xs.Exponential(1, 3), size=2, seed=1)
+    result = fields.spectral.fit(xs.Exponential(), "x")
+    model, other = result.model, xs.Nugget(dims="y")
+    assert [result + other, other + result] == [model + other, other + model]
+    assert [result * other, other * result] == [model * other, other * model]
+    assert [np.float64(2) * result, sum([result, result])] == [2 * model, model + model]
+    assert f"length={model.length!r}" in repr(model)
+    maps = fields.spectral.fit(xs.Exponential(), by="realization")
+    for combine in (lambda: maps + other, lambda: other * maps):
+        with pytest.raises(xs.SpectralError, match="a model for each entry"):
+            combine()
+    shared = {"aic", "converged", "loglikelihood", "model", "params", "plot", "stderr"}
+    public = [{name for name in dir(each) if name[0] != "_"} for each in (result, maps)]
+    assert public == [shared | {"problems"}, shared | {"sel", "status"}]
+
+
+def test_a_refusal_shows_the_model_without_start_values():
+    model = xs.Matern(length={"lat": None, "lon": "300 km"}, angle=0) + xs.Nugget()
+    with pytest.raises(xs.SpectralError, match="needs a local plane") as refusal:
+        globe(30.0, time=4).spectral.fit(model, ("lat", "lon"))
+    assert str(refusal.value).startswith(repr(model.terms[0]))
+
+
+def test_a_given_inner_scale_does_not_clash_with_the_first_outer_one():
+    fields = blank(x=2000).spectral.sample(xs.PowerLaw(2, 1, 300, 20), size=30, seed=1)
+    fields += np.random.default_rng(0).normal(0, 0.1, fields.shape)
+    result = fields.spectral.fit(xs.PowerLaw(2, inner=20) + xs.Nugget(), "x")
+    assert_recovers(result, variance=1, outer=300, nugget_variance=0.01)

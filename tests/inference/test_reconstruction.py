@@ -196,20 +196,16 @@ def chunkings(size):
     return cuts.map(lambda inner: tuple(np.diff([0, *sorted(inner), size]).tolist()))
 
 
-def refuse(*args, **kwargs):
-    pytest.fail("dask computed something while the graph was being built")
-
-
 @settings(max_examples=10)
 @given(
     chunks=st.fixed_dictionaries({"y": chunkings(7), "b": chunkings(3), "x": chunkings(8)}),
     limit=st.sampled_from([500, 3000, 2**27]),
     model=st.sampled_from([ROUGH, xs.Observed(xs.Gaussian(length=2), BEAM, 0.1)]),
 )
-def test_chunks_and_size_change_nothing(chunks, limit, model):
+def test_chunks_and_size_change_nothing(no_compute, chunks, limit, model):
     data = field(y=7, b=3, x=8)
     data[:, 1] = np.nan
-    with dask.config.set({"array.chunk-size": limit, "scheduler": refuse}):
+    with no_compute(), dask.config.set({"array.chunk-size": limit}):
         lazy = data.chunk(chunks).spectral
         mean = lazy.reconstruct(model, ("y", "x"))
         members = lazy.conditional_sample(model, ("y", "x"), size=3, seed=1)
@@ -340,7 +336,7 @@ def test_poles_do_not_make_a_rough_model_singular(order):
     seen = np.isfinite(once)
     wanted = covariance[:, seen] @ np.linalg.solve(covariance[seen][:, seen], once[seen])
     model = xs.Exponential(length="4000 km")
-    found = data.transpose(*order).spectral.reconstruct(model, mean=0, tol=1e-12)
+    found = data.transpose(*order).spectral.reconstruct(model, mean=0, rtol=1e-12)
     np.testing.assert_allclose(found.transpose("lat", "lon").values.ravel(), wanted, atol=1e-10)
 
 
@@ -350,7 +346,7 @@ def test_poles_do_not_make_a_rough_model_singular(order):
         (lambda a: a * 1j, {}, "real numbers"),
         (lambda a: a.fillna(np.inf), {}, "infinite"),
         (lambda a: a, {"max_iterations": 0}, "max_iterations=0"),
-        (lambda a: a, {"tol": 2}, "tol=2"),
+        (lambda a: a, {"rtol": 2}, "rtol=2"),
         (lambda a: a, {"model": xs.Exponential()}, "no length"),
         (lambda a: a, {"model": xs.Exponential(0, 1)}, "no variance"),
     ],
@@ -358,3 +354,18 @@ def test_poles_do_not_make_a_rough_model_singular(order):
 def test_bad_input(change, options, message):
     with pytest.raises(xs.SpectralError, match=message):
         change(field(**PLANE)).spectral.reconstruct(**{"model": ROUGH} | options)
+
+
+def test_mask_and_dtype_mean_what_they_do_in_sample():
+    data = field(y=7, x=8)
+    for mask in (True, data.x > 2):
+        gaps = data.spectral.sample(ROUGH, mask=mask).isnull()
+        assert gaps.any()
+        xr.testing.assert_equal(data.spectral.reconstruct(ROUGH, mask=mask).isnull(), gaps)
+        xr.testing.assert_equal(data.spectral.conditional_sample(ROUGH, mask=mask).isnull(), gaps)
+    for source in (data, data.chunk()):
+        single = source.spectral.conditional_sample(ROUGH, seed=1, dtype="float32")
+        assert single.dtype == single.values.dtype == np.float32
+        xr.testing.assert_allclose(single, data.spectral.conditional_sample(ROUGH, seed=1))
+    with pytest.raises(xs.SpectralError, match="dtype='complex128'"):
+        data.spectral.conditional_sample(ROUGH, dtype=complex)

@@ -93,3 +93,10 @@ def test_metres_mean_the_sphere_and_degrees_the_flat_grid():
     assert not kernel(xs.Exponential(length="2 degree"), REGION).on_sphere
     plane = kernel(xs.Exponential(length={"lat": "100 km", "lon": "50 km"}), REGION)
     assert plane.on_lattice([np.zeros(1), np.ones(1)]) == pytest.approx(np.exp(-1.11195), 1e-5)
+
+
+@pytest.mark.parametrize("attrs", [{"units": "km"}, {}])
+def test_stray_words_in_a_length_are_named(attrs):
+    data = xr.DataArray(np.zeros(4), {"x": ("x", np.arange(4.0), attrs)})
+    with pytest.raises(xs.SpectralError, match="a product of 'km' and 'more'"):
+        data.spectral.sample(xs.Exponential(length="50 km more"))

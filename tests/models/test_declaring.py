@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xspectral as xs
+from xspectral.models.declared import DECLARED
 
 SPACE = xs.Matern("4 K2", "500 km", nu=1.5)
 MODELS = [
@@ -165,3 +166,12 @@ def test_any_value_in_any_field_gives_a_model_or_a_clear_error(data):
     except xs.SpectralError:
         return
     assert hash(xs.model_from_json(model.to_json())) == hash(model)
+
+
+def test_only_parameters_and_three_methods_are_public():
+    for kind in DECLARED.values():
+        methods = (
+            {"covariance", "density", "to_json"} if issubclass(kind, xs.Model) else {"to_json"}
+        )
+        public = {name for name in dir(kind) if not name.startswith("_")}
+        assert public - {field.name for field in dataclasses.fields(kind)} == methods, kind

@@ -8,6 +8,7 @@ from scipy import special
 import xspectral as xs
 from xspectral.models.binding import bind, place
 from xspectral.models.kernels.composite import KernelProduct, KernelSum
+from xspectral.models.kernels.filtered import transfer_of
 from xspectral.models.observed import bind_observation
 
 CYCLES = np.array([0.0, 0.02, -0.27, 0.44])
@@ -173,10 +174,9 @@ def test_cell_average_on_the_sphere_says_that_it_is_approximate():
 
 @pytest.mark.parametrize("beam", [xs.GaussianBeam(sigma={"x": 2.0}), xs.TopHatBeam({"x": 2.5})])
 def test_weights_on_cells_have_the_beams_gain_at_low_frequency(beam):
-    grid = PLANE.spectral.grid()
-    gain = beam._transfer(grid, [np.array([0.01]), np.array([0.2])])
-    by_cell = xs.KernelBeam(beam._weights(grid).T, dims=("y", "x"))
-    assert by_cell._transfer(grid, [np.array([0.01]), np.array([0.2])]) == pytest.approx(gain, 1e-4)
+    blur, cycles = beam._blurs(PLANE.spectral.grid())["x"], np.array([0.01 * STEPS[0]])
+    gain = blur.transfer(cycles)
+    assert transfer_of(blur.taps(), [cycles]) == pytest.approx(gain, 1e-4)
     assert gain < 0.9995
 
 

@@ -14,9 +14,9 @@ from xspectral.chunked.convolution import smoothed
 from xspectral.errors import SpectralError, check_choice, warn_accuracy
 from xspectral.grid.grid import Grid, Periodic
 from xspectral.grid.reading import Dims, read_grid
-from xspectral.models.beams import Beam, ContinuousBeam
+from xspectral.models.beams import Beam, ContinuousBeam, KernelBeam, as_beam
 from xspectral.models.choosing import ANGULAR, is_metric
-from xspectral.models.kernels.sphere import rows_and_columns
+from xspectral.models.kernels.sphere import as_round_gaussian, rows_and_columns
 from xspectral.numerics.filters.convolution import Beyond, Stencil, normalised
 from xspectral.numerics.filters.ring_convolution import RingBlur
 from xspectral.synthesis.shared.labelling import labelled
@@ -89,13 +89,9 @@ def _through(steps: Sequence[Stencil | RingBlur], values: Any) -> Any:
     return values
 
 
-def _placed(beam: Any, data: xr.DataArray, dim: Dims, periodic: Periodic) -> tuple[Beam, Grid]:
+def _placed(beam: Beam, data: xr.DataArray, dim: Dims, periodic: Periodic) -> tuple[Beam, Grid]:
     """The beam tied to dimensions, and their grid with latitude and longitude last."""
-    if not isinstance(beam, Beam):
-        raise SpectralError(
-            f"{beam!r:.80} is not a beam. Give xs.GaussianBeam(fwhm=...), xs.TopHatBeam(width) or "
-            "xs.KernelBeam(weights)."
-        )
+    beam = as_beam(beam)
     grid = read_grid(data, beam.dims if dim is None else dim)
     beam = beam._place(grid, take_all=dim is not None)
     assert beam.dims is not None
@@ -114,9 +110,10 @@ def _steps(beam: Beam, grid: Grid, edge: Edge) -> tuple[Stencil | RingBlur, ...]
     open_edge: Beyond = "constant" if edge == "truncate" else "symmetric"
     beyond: list[Beyond] = ["wrap" if axis.periodic else open_edge for axis in grid]
     steps: list[Stencil | RingBlur] = []
-    if not isinstance(beam, ContinuousBeam):
+    if isinstance(beam, KernelBeam):
         weights = [beam._weights(grid.evenly_spaced())]
     else:
+        assert isinstance(beam, ContinuousBeam)
         globe = [axis.name for axis in grid if axis.kind in ANGULAR]
         on_sphere = grid.spherical and any(is_metric(beam._width_along(dim)) for dim in globe)
         flat = grid.select(set(grid.dims) - set(globe)) if on_sphere else grid
@@ -142,10 +139,9 @@ def _on_sphere(beam: ContinuousBeam, grid: Grid, edge: Edge) -> RingBlur:
         )
     rows, columns = rows_and_columns(grid)
     grid.select([columns.name]).evenly_spaced()
-    blurs, plane = beam._blurs(grid), grid.local_plane()
-    variances = [blurs[a.name].variance * plane[a.name].step ** 2 for a in (rows, columns)]
-    sigma = math.sqrt(sum(variances) / 2)
-    if blurs[rows.name].boxes or not math.isclose(*variances):
+    globe, blurs = grid.select([rows.name, columns.name]), beam._blurs(grid)
+    sigma, exact = as_round_gaussian(globe, [blurs[dim] for dim in globe.dims])
+    if not exact:
         warn_accuracy(
             f"On the sphere {beam!r} is taken as the round Gaussian of the same spread, sigma = "
             f"{sigma / 1000:.4g} km. Give a round GaussianBeam, or widths in degrees."

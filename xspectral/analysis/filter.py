@@ -13,7 +13,7 @@ from xspectral.analysis.shared.linear import on_lattice
 from xspectral.analysis.shared.planning import Extent
 from xspectral.analysis.shared.smoothing import is_count
 from xspectral.chunked import convolution
-from xspectral.errors import SpectralError
+from xspectral.errors import SpectralError, check_choice
 from xspectral.grid.frequencies import Frequencies
 from xspectral.grid.grid import Periodic
 from xspectral.grid.reading import Dims, read_grid
@@ -31,6 +31,7 @@ def filter(
     high: Extent | None = None,
     order: int | None = 4,
     periodic: Periodic = None,
+    skipna: bool = True,
     units: Units = None,
 ) -> xr.DataArray:
     """The part of the data with frequencies between `low` and `high`, with no shift of phase.
@@ -54,6 +55,9 @@ def filter(
         A higher one is steeper and rings for longer. None cuts sharply, as `band_variance` does.
     periodic
         True, False, names of dimensions, or a flag by name. A closed longitude is one by itself.
+    skipna
+        With False, every point that a gap would weigh on is NaN. That is the whole slice over
+        `dim`, since a filter's weights have no end.
     units
         The unit of length or time that plain numbers are cycles per. On latitude and longitude,
         ``"km"`` asks for the local plane and ``"degree"`` for the flat grid.
@@ -71,6 +75,7 @@ def filter(
     >>> bool(np.allclose(kept, slow))
     True
     """
+    check_choice("skipna", skipna, (True, False))
     if low is None and high is None:
         raise SpectralError(
             "filter() needs a band. Give high= for a low pass, low= for a high pass, or both."
@@ -83,8 +88,8 @@ def filter(
     grid = read_grid(data, dim).with_periodic(periodic)
     frequencies = Frequencies.of(grid, data, units=units, onesided=False)
     bands = _bands(frequencies, low, high, order, degrees_meant=units is not None)
-    whole = functools.partial(filtered, bands, with_gain)
-    in_pieces = functools.partial(filtered, bands, convolution.with_gain)
+    whole = functools.partial(filtered, bands, skipna, with_gain)
+    in_pieces = functools.partial(filtered, bands, skipna, convolution.with_gain)
     record = {"filter": f"low={low}, high={high}, order={order} along {', '.join(grid.dims)}"}
     anomaly = any(band.low > 0 for band in bands)
     return labelled(on_lattice(data, grid, whole, in_pieces), data, record, anomaly=anomaly)

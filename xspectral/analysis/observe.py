@@ -1,15 +1,15 @@
 """Simulate an instrument: blur the data, and add noise."""
 
-from typing import Any
-
 import xarray as xr
 
 from xspectral.analysis.convolve import Edge, convolve
 from xspectral.chunked.recipes import Recipe
-from xspectral.errors import SpectralError
+from xspectral.errors import SpectralError, check_choice
 from xspectral.grid.grid import Periodic
+from xspectral.grid.quantity import AmountLike
 from xspectral.grid.reading import Dims, read_grid
-from xspectral.models.beams import Beam
+from xspectral.models.base import ModelLike
+from xspectral.models.beams import Beam, as_beam
 from xspectral.models.observed import noise_model
 from xspectral.synthesis.planning.plan import plan
 from xspectral.synthesis.shared.amplitudes import Seed
@@ -22,11 +22,12 @@ def observe(
     dim: Dims = None,
     *,
     beam: Beam | None = None,
-    noise: Any = None,
+    noise: ModelLike | AmountLike | None = None,
     size: int | None = None,
     seed: Seed = None,
     edge: Edge = "truncate",
     periodic: Periodic = None,
+    skipna: bool = True,
 ) -> xr.DataArray:
     """The data as an instrument would record it: ``beam * data + noise``. Gaps stay gaps.
 
@@ -36,7 +37,7 @@ def observe(
     ----------
     dim
         The dimensions of the beam and of the noise. By default each takes those that suit it.
-    beam, edge, periodic
+    beam, edge, periodic, skipna
         As for `convolve`.
     noise
         A model, or a variance at each point such as ``"0.04 K2"``.
@@ -57,6 +58,7 @@ def observe(
     >>> round(float(seen.mean()), 2), round(float(seen.std()), 2)
     (1.0, 0.2)
     """
+    check_choice("skipna", skipna, (True, False))
     if noise is None and (beam is None or size is not None):
         raise SpectralError(
             "observe() needs noise=, or at least a beam= and no size=: there is nothing to do, "
@@ -66,8 +68,9 @@ def observe(
     closed = {axis.name: axis.periodic for axis in grid}
     seen, record = data, {}
     if beam is not None:
-        own = beam._place(grid, take_all=dim is not None).dims if isinstance(beam, Beam) else None
-        seen = convolve(data, beam, own, edge=edge, periodic={d: closed[d] for d in own or ()})
+        own = as_beam(beam)._place(grid, take_all=dim is not None).dims
+        wrapped = {name: closed[name] for name in own}
+        seen = convolve(data, beam, own, edge=edge, periodic=wrapped, skipna=skipna)
         record = {"beam": seen.attrs["xspectral_beam"]}
     if noise is None:
         return seen

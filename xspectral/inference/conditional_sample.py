@@ -6,32 +6,35 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import xarray as xr
 
 from xspectral.chunked.recipes import Recipe
 from xspectral.errors import warn_accuracy
 from xspectral.grid.grid import Periodic
-from xspectral.grid.quantity import AmountLike
 from xspectral.grid.reading import Dims
+from xspectral.inference.options import Mean
 from xspectral.inference.posteriors.conditioning import Conditioning
 from xspectral.inference.posteriors.kriging import Kriging
 from xspectral.inference.posteriors.simulation import Simulation
+from xspectral.models.base import ModelLike
 from xspectral.synthesis.shared.amplitudes import Seed, noise_for, resolve_seed
 from xspectral.synthesis.shared.layout import ChunksLike, Layout, independent_dims
 
 
 def conditional_sample(
     data: xr.DataArray,
-    model: Any,
+    model: ModelLike,
     dim: Dims = None,
     *,
     size: int | None = None,
     seed: Seed = None,
-    mean: AmountLike | xr.DataArray | None = None,
+    mean: Mean = None,
     periodic: Periodic = None,
     mask: bool | xr.DataArray | None = None,
-    tol: float = 1e-8,
+    rtol: float = 1e-8,
     max_iterations: int = 1000,
+    dtype: npt.DTypeLike | None = None,
     chunks: ChunksLike = None,
 ) -> xr.DataArray:
     """Exact draws of the signal from its posterior, with the gaps filled.
@@ -42,12 +45,14 @@ def conditional_sample(
 
     Parameters
     ----------
-    model, dim, mean, periodic, mask, tol, max_iterations
+    model, dim, mean, periodic, mask, rtol, max_iterations
         As for `reconstruct`.
     size
         The number of members, along a new first dimension ``realization``. None adds no dimension.
     seed
         None draws a fresh seed, which the result records.
+    dtype
+        "float32" or "float64". By default the data's floating dtype, else float64.
     chunks
         "auto", or sizes by dimension, for a lazy result. Lazy data gives one by itself. Each task
         holds whole slices over `dim`.
@@ -66,8 +71,10 @@ def conditional_sample(
     array([0. , 0.8, 0. ])
     """
     noise = noise_for(resolve_seed(seed), data.name, np.dtype(float)).split("conditional")
-    options: dict[str, Any] = {"mean": mean, "periodic": periodic, "mask": mask, "tol": tol}
-    given = Conditioning.prepare(data, model, dim, **options, max_iterations=max_iterations)
+    options: dict[str, Any] = {"mean": mean, "periodic": periodic, "mask": mask, "rtol": rtol}
+    given = Conditioning.prepare(
+        data, model, dim, **options, max_iterations=max_iterations, dtype=dtype
+    )
     layout = Layout.of(data, given.grid, size, given.posterior.dtype, chunks)
     simulation, error = _simulation(given.posterior.kriging())
     if layout.chunks is not None and data.chunks is None:

@@ -4,7 +4,6 @@ from typing import Any
 
 import xarray as xr
 
-from xspectral.analysis.shared.smoothing import is_count
 from xspectral.errors import SpectralError
 from xspectral.grid.grid import Grid, Periodic
 from xspectral.grid.lattice import to_lattice
@@ -13,17 +12,18 @@ from xspectral.grid.rescaling import Units
 from xspectral.grid.units import unit_of
 from xspectral.inference.fit_maps import FitMaps
 from xspectral.inference.fit_result import Fit
-from xspectral.inference.fitting.family import Family, default_values, model_with
-from xspectral.inference.fitting.setting import Mean, Method, Setting, less_mean
+from xspectral.inference.fitting.family import Family, model_with
+from xspectral.inference.fitting.setting import Method, Setting, less_mean
 from xspectral.inference.fitting.unknowns import find_unknowns, has_lengths_by_axis, measuring_grid
-from xspectral.models.base import Model
+from xspectral.inference.options import Mean, check_iterations
+from xspectral.models.base import Model, ModelLike
 from xspectral.models.binding import as_model, place
 from xspectral.numerics.estimates.tapers import Windows
 
 
 def fit(
     data: xr.DataArray,
-    model: Model,
+    model: ModelLike,
     dim: Dims = None,
     *,
     method: Method = "debiased",
@@ -76,8 +76,7 @@ def fit(
     >>> print(f"{result.params.coefficients:.2f} ± {result.stderr.coefficients:.2f}")
     0.60 ± 0.01
     """
-    if not is_count(max_iterations):
-        raise SpectralError(f"max_iterations={max_iterations!r} must be a whole number above zero.")
+    check_iterations(max_iterations)
     separate = () if by is None else named_dims(data, by)
     tied = as_model(model)._dims if dim is None else named_dims(data, dim)
     if shared := set(separate) & set(tied):
@@ -110,5 +109,5 @@ def _family(
     data: xr.DataArray, placed: Model, grid: Grid, measures: Grid, options: dict[str, Any]
 ) -> Family:
     unknowns = find_unknowns(placed, measures, unit_of(data) or placed._unit)
-    example = model_with(placed, unknowns, default_values(unknowns))
+    example = model_with(placed, unknowns)
     return Family.of(placed, unknowns, Setting.of(data, example, grid, **options))

@@ -11,19 +11,20 @@ import xarray as xr
 
 from xspectral.chunked.mapping import Output, map_slices
 from xspectral.errors import SpectralError, warn_accuracy
-from xspectral.inference.fit_result import Fit, labelled
+from xspectral.inference.fit_result import Fit, by_unknown
 from xspectral.inference.fitting.estimates import Status
 from xspectral.inference.fitting.evidence import separately
-from xspectral.inference.fitting.family import Family, default_values, model_with
+from xspectral.inference.fitting.family import Family, model_with
 from xspectral.inference.fitting.search import Search
 from xspectral.inference.fitting.standard_errors import estimate_covariance
+from xspectral.models.base import Fitted
 
 _PROBES = 32
 # With fewer problems than this, a table of models costs more than it saves.
 _MANY = 16
 
 
-class FitMaps:
+class FitMaps(Fitted):
     """What ``fit(by=...)`` found. Everything is lazy if the data was.
 
     Attributes
@@ -41,9 +42,9 @@ class FitMaps:
     ) -> None:
         self._values, self._by, self._family, self._iterations = values, by, family, iterations
         unknowns = family.unknowns
-        family.setting.kernel(model_with(family.template, unknowns, default_values(unknowns)))
+        family.setting.kernel(model_with(family.template, unknowns))  # for its warnings
         found = self._mapped(errors=False)
-        self.params = labelled(found, unknowns, "estimate")
+        self.params = by_unknown(found, unknowns, "estimate")
         maximum, status = found.isel(parameter=-2), found.isel(parameter=-1).astype(np.int8)
         self.loglikelihood = _named(maximum, "loglikelihood", "maximum log-likelihood")
         self.aic = _named(2 * (len(unknowns) - maximum), "aic", "Akaike information criterion")
@@ -60,7 +61,7 @@ class FitMaps:
     @functools.cached_property
     def stderr(self) -> xr.Dataset:
         """Sandwich errors, as for one `Fit`."""
-        return labelled(self._mapped(errors=True), self._family.unknowns, "standard error")
+        return by_unknown(self._mapped(errors=True), self._family.unknowns, "standard error")
 
     @property
     def model(self) -> NoReturn:

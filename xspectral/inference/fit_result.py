@@ -1,7 +1,6 @@
 """One fit to all replicates together."""
 
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,27 +8,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspectral.errors import SpectralError, warn_accuracy
+from xspectral.errors import warn_accuracy
 from xspectral.inference.fitting.comparison import compare_spectra
 from xspectral.inference.fitting.estimates import Status
 from xspectral.inference.fitting.evidence import pooled
 from xspectral.inference.fitting.family import Family, model_with
+from xspectral.inference.fitting.problems import describe_problems, refuse_failure
 from xspectral.inference.fitting.search import Search
 from xspectral.inference.fitting.standard_errors import estimate_covariance
 from xspectral.inference.fitting.unknowns import Unknown
-from xspectral.inference.loglikelihood import singular
-from xspectral.models.base import Model
+from xspectral.models.base import Fitted, Model
 
 _PROBES = 256
 
 
-class Fit:
-    """What `fit` found. Every method takes it in place of a model, and so does `Observed`.
+class Fit(Fitted):
+    """What `fit` found. It stands for its model in every method, sum and product.
 
     Attributes
     ----------
-    model
-        The model with its estimates filled in, tied to the dimensions of the fit.
     params, stderr
         The estimates and their standard errors, as Datasets with units.
     loglikelihood, aic
@@ -47,17 +44,23 @@ class Fit:
         self._search = Search(replace(family, setting=setting), iterations)
         self._estimates = self._search.run(self._likelihood)
         self._name, self._unknowns = values.name, family.unknowns
-        self._refuse_failure(status := Status(self._estimates.status[0]))
+        status = Status(self._estimates.status[0])
+        refuse_failure(status, family, self._likelihood.count[0])
         found = self._estimates.values[0]
-        self.model: Model = model_with(family.template, self._unknowns, found.tolist())
-        self.params = labelled(xr.DataArray(found, dims="parameter"), self._unknowns, "estimate")
+        self._model = model_with(family.template, self._unknowns, found.tolist(), trial=False)
+        self.params = by_unknown(xr.DataArray(found, dims="parameter"), self._unknowns, "estimate")
         self.loglikelihood = float(self._estimates.loglikelihood[0])
         self.aic = 2 * (len(found) - self.loglikelihood)
         self.converged = status != Status.NOT_CONVERGED
-        self.problems = tuple(self._describe_problems(iterations))
+        self.problems = tuple(describe_problems(self._unknowns, self._estimates, iterations))
         setting.kernel(self.model)  # it warns where the grid is only approximately a plane
         for problem in self.problems:
             warn_accuracy(f"In the fit of {self._name!r}: {problem}" if self._name else problem)
+
+    @property
+    def model(self) -> Model:
+        """The model with its estimates filled in, tied to the dimensions of the fit."""
+        return self._model
 
     @functools.cached_property
     def stderr(self) -> xr.Dataset:
@@ -68,7 +71,7 @@ class Fit:
         """
         covariance = estimate_covariance(self._search, self._likelihood, self._estimates, _PROBES)
         errors = xr.DataArray(np.sqrt(covariance[0].diagonal()), dims="parameter")
-        return labelled(errors, self._unknowns, "standard error")
+        return by_unknown(errors, self._unknowns, "standard error")
 
     def plot(self) -> Any:
         """Draw the data's spectrum beside the fitted one along each axis, with their ratio below.
@@ -109,52 +112,8 @@ class Fit:
             )
         return rows
 
-    def _refuse_failure(self, status: Status) -> None:
-        family, size = self._search.family, len(self._unknowns)
-        if status == Status.SINGULAR_MODEL:
-            raise singular(family.template)
-        if status == Status.CONSTANT_FIELD:
-            within = (
-                "round each latitude"
-                if family.setting.rings
-                else f"along {family.setting.grid.dims}"
-            )
-            raise SpectralError(
-                f"The field is constant {within}, so it has no variance to fit. Check the "
-                "selection and dim=."
-            )
-        if status in (Status.TOO_FEW_POINTS, Status.NO_DATA):
-            raise SpectralError(
-                f"There are too few points: {math.floor(self._likelihood.count[0] + 1e-9)} can be "
-                f"used along {family.setting.grid.dims}, and {size} parameters take at least "
-                f"{2 * size + 1}. Select more data, check it for NaN, or give some parameters."
-                + " Without several longitudes, use method='exact'."
-                * bool(family.setting.rings)
-            )
 
-    def _describe_problems(self, iterations: int) -> list[str]:
-        problems = []
-        if not self.converged:
-            problems.append(
-                f"The search did not converge within {iterations} steps, so these are not the best "
-                "estimates. Raise max_iterations=, give some parameters, or add xs.Nugget()."
-            )
-        for unknown, bound in zip(self._unknowns, self._estimates.bound[0], strict=True):
-            if bound:
-                problems.append(
-                    f"The estimate of {unknown.name} is at its {'upper' if bound > 0 else 'lower'} "
-                    f"bound, or as good as there. {_remedy(unknown, bound)}"
-                )
-        tangled = zip(self._unknowns, self._estimates.tangled[0], strict=True)
-        if names := [unknown.name for unknown, flag in tangled if flag]:
-            problems.append(
-                f"{' and '.join(names)} {'are' if names[1:] else 'is'} unidentifiable: other "
-                f"values fit as well. Give {'one of them' if names[1:] else 'it'} in the model."
-            )
-        return problems
-
-
-def labelled(stacked: xr.DataArray, unknowns: Sequence[Unknown], what: str) -> xr.Dataset:
+def by_unknown(stacked: xr.DataArray, unknowns: Sequence[Unknown], what: str) -> xr.Dataset:
     """One variable, with its unit, for each entry along the dimension "parameter"."""
     variables = {}
     for index, unknown in enumerate(unknowns):
@@ -162,16 +121,3 @@ def labelled(stacked: xr.DataArray, unknowns: Sequence[Unknown], what: str) -> x
         attrs |= {} if unknown.unit is None else {"units": str(unknown.unit)}
         variables[unknown.name] = stacked.isel(parameter=index).assign_attrs(attrs)
     return xr.Dataset(variables)
-
-
-def _remedy(unknown: Unknown, bound: int) -> str:
-    if unknown.unset.is_variance:
-        return "The data do not call for this term: leave it out."
-    if unknown.is_distance and bound > 0:
-        return (
-            "The grid is too small to show it, and the variance grows with it. Remove trends or "
-            "the climatology, or give it."
-        )
-    if unknown.is_distance:
-        return "The grid is too coarse to show it. Give it, or leave this part out of the model."
-    return "Give it, or choose another model."

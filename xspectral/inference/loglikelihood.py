@@ -7,14 +7,16 @@ import numpy as np
 import xarray as xr
 
 from xspectral.chunked.mapping import Output, map_slices
-from xspectral.errors import SpectralError, held_warnings, warn_accuracy
+from xspectral.errors import held_warnings, warn_accuracy
 from xspectral.grid.grid import Periodic
 from xspectral.grid.lattice import to_lattice
 from xspectral.grid.reading import Dims
 from xspectral.inference.fitting.evidence import separately
-from xspectral.inference.fitting.setting import Mean, Method, Setting, less_mean
+from xspectral.inference.fitting.problems import singular
+from xspectral.inference.fitting.setting import Method, Setting, less_mean
 from xspectral.inference.fitting.unknowns import has_lengths_by_axis
-from xspectral.models.base import Model
+from xspectral.inference.options import Mean
+from xspectral.models.base import Model, ModelLike
 from xspectral.models.binding import place
 from xspectral.numerics.estimates.tapers import Windows
 from xspectral.numerics.likelihoods.dense_likelihood import log_densities
@@ -24,7 +26,7 @@ _FAR = 10
 
 def loglikelihood(
     data: xr.DataArray,
-    model: Model,
+    model: ModelLike,
     dim: Dims = None,
     *,
     method: Method = "debiased",
@@ -119,10 +121,3 @@ def _dense(model: Model, setting: Setting, slices: np.ndarray) -> np.ndarray:
         return log_densities(rows, setting.covariance(model), centred=not setting.layout.demean)
     except np.linalg.LinAlgError:
         raise singular(model) from None
-
-
-def singular(model: Model) -> SpectralError:
-    return SpectralError(
-        f"The covariance of {model!r} on this grid is singular to rounding, as that of a very "
-        "smooth model is, so the data has no likelihood. Add a nugget: model + xs.Nugget(...)."
-    )

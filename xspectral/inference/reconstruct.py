@@ -1,24 +1,23 @@
 """Fill gaps, remove noise and undo a beam: the posterior mean of the signal."""
 
-from typing import Any
-
 import xarray as xr
 
 from xspectral.grid.grid import Periodic
-from xspectral.grid.quantity import AmountLike
 from xspectral.grid.reading import Dims
+from xspectral.inference.options import Mean
 from xspectral.inference.posteriors.conditioning import Conditioning
+from xspectral.models.base import ModelLike
 
 
 def reconstruct(
     data: xr.DataArray,
-    model: Any,
+    model: ModelLike,
     dim: Dims = None,
     *,
-    mean: AmountLike | xr.DataArray | None = None,
+    mean: Mean = None,
     periodic: Periodic = None,
     mask: bool | xr.DataArray | None = None,
-    tol: float = 1e-8,
+    rtol: float = 1e-8,
     max_iterations: int = 1000,
 ) -> xr.DataArray:
     """The best estimate of the signal at every point: kriging, Wiener filter and deconvolution.
@@ -41,9 +40,9 @@ def reconstruct(
     periodic
         Which dimensions wrap round. A longitude that closes the circle does by itself.
     mask
-        A boolean DataArray that is True where results are wanted, such as over the sea. True
-        keeps the data's own gaps.
-    tol, max_iterations
+        As in `sample`: True puts NaN where the data has it, and a boolean DataArray is True where
+        values are kept, such as over the sea.
+    rtol, max_iterations
         The solver stops at this relative residual. If it runs out of iterations first, an
         `xs.AccuracyWarning` gives the residual that it reached.
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from xspectral.grid.grid import Grid
+from xspectral.grid.quantity import AmountLike
 from xspectral.grid.units import Unit
 from xspectral.models import parameters
 from xspectral.models.base import Leaf
-from xspectral.models.declared import parameter
+from xspectral.models.declared import bounded, parameter
 from xspectral.models.kernels.base import Kernel
 from xspectral.models.kernels.composite import KernelProduct
 from xspectral.models.kernels.discrete import Markov
@@ -26,8 +27,8 @@ class AutoRegressive(Leaf):
     8.0
     """
 
-    coefficients: Any = parameter(parameters.by_dimension(parameters.number(-1, 1)))
-    innovation_variance: Any = parameter(parameters.variance)
+    coefficients: float | Mapping[str, float | None] | None = bounded(-1, 1, by_dimension=True)
+    innovation_variance: AmountLike | None = parameter(parameters.variance)
 
     @property
     def _variance(self) -> Any:

@@ -6,7 +6,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,17 +54,19 @@ class Model(Declared, ABC):
         kernel, values = self._standalone(frequencies, by_dim)
         return kernel.density(values)[()]
 
-    def __add__(self, other: Model) -> Model:
+    def __add__(self, other: ModelLike) -> Model:
         from xspectral.models.algebra import Sum
 
+        other = other.model if isinstance(other, Fitted) else other
         return Sum((self, other)) if isinstance(other, Model) else NotImplemented
 
     def __radd__(self, other: int) -> Model:
         return self if other == 0 else NotImplemented  # the start of sum()
 
-    def __mul__(self, other: Model | float) -> Model:
+    def __mul__(self, other: ModelLike | float) -> Model:
         from xspectral.models.algebra import Product, Scaled
 
+        other = other.model if isinstance(other, Fitted) else other
         return Product((self, other)) if isinstance(other, Model) else Scaled(other, self)
 
     def __rmul__(self, other: float) -> Model:
@@ -122,6 +124,31 @@ class Model(Declared, ABC):
         return next((length.units for length in lengths if isinstance(length, Quantity)), None)
 
 
+class Fitted(ABC):
+    """The base of what `fit` returns, which stands for its `model` in sums and products too."""
+
+    __array_ufunc__ = None
+
+    @property
+    @abstractmethod
+    def model(self) -> Model: ...
+
+    def __add__(self, other: ModelLike) -> Model:
+        return self.model + other
+
+    def __radd__(self, other: int) -> Model:
+        return other + self.model
+
+    def __mul__(self, other: ModelLike | float) -> Model:
+        return self.model * other
+
+    def __rmul__(self, other: float) -> Model:
+        return self.model * other
+
+
+ModelLike: TypeAlias = Model | Fitted
+
+
 @dataclass(frozen=True, repr=False)
 class Leaf(Model, OnDimensions):
     """A model that is not made of others. `dims` ties it to dimensions."""
@@ -163,10 +190,3 @@ class Leaf(Model, OnDimensions):
                 f"'{unit**2}' or as a plain number, or give a Dataset one model per variable."
             )
         return variance.to(unit**2)
-
-    def _required(self, name: str, value: Any) -> Any:
-        if value is None:
-            raise SpectralError(
-                f"{self!r} has no {name}. Give one, or estimate it with .spectral.fit(model)."
-            )
-        return value

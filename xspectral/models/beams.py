@@ -16,11 +16,9 @@ from xspectral.grid.grid import Grid
 from xspectral.models import parameters
 from xspectral.models.choosing import ANGULAR, check_present, choose_dims, is_metric
 from xspectral.models.declared import OnDimensions, parameter
-from xspectral.models.kernels.base import PerAxis
-from xspectral.models.kernels.filtered import transfer_of
+from xspectral.models.parameters import Distance
 from xspectral.numerics.covariances.blur import Blur
 
-_WIDTH = parameters.by_dimension(parameters.positive)
 _FWHM_IN_SIGMAS = math.sqrt(8 * math.log(2))
 
 
@@ -34,13 +32,15 @@ class Beam(OnDimensions, ABC):
     def _place(self, grid: Grid, *, take_all: bool = False) -> Self:
         """This beam tied to dimensions of `grid`; with `take_all`, to all that suit it."""
 
-    @abstractmethod
-    def _weights(self, grid: Grid) -> np.ndarray:
-        """Centred weights on whole cells, with an axis of odd length for each of the grid's."""
 
-    @abstractmethod
-    def _transfer(self, grid: Grid, frequencies: PerAxis) -> np.ndarray:
-        """The gain on the outer product of 1-D frequencies, in cycles per unit of each axis."""
+def as_beam(beam: object) -> Beam:
+    """A user's ``beam=``, checked."""
+    if not isinstance(beam, Beam):
+        raise SpectralError(
+            f"beam={beam!r:.80} is not a beam. Give xs.GaussianBeam(fwhm=...), "
+            "xs.TopHatBeam(width) or xs.KernelBeam(weights)."
+        )
+    return beam
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,24 +73,11 @@ class ContinuousBeam(Beam):
         """The blur, in cells, by dimension. Metres on a globe are those of its local plane."""
         blurs, name = {}, self._width[0]
         for dim in self.dims:
-            if (width := self._width_along(dim)) is None:
-                raise SpectralError(
-                    f"{self!r} has no {name}. Give one, or estimate it with .spectral.fit(model)."
-                )
+            width = self._required(name, self._width_along(dim))
             on_globe = grid.spherical and grid[dim].kind in ANGULAR and is_metric(width)
             axis = (grid.local_plane() if on_globe else grid)[dim]
             blurs[dim] = self._blur(axis.measure(width, name) / axis.step)
         return blurs
-
-    def _weights(self, grid: Grid) -> np.ndarray:
-        blurs = self._blurs(grid)
-        taps = np.ix_(*(blurs.get(dim, Blur()).taps() for dim in grid.dims))
-        return math.prod(taps, start=np.ones(()))
-
-    def _transfer(self, grid: Grid, frequencies: PerAxis) -> np.ndarray:
-        blurs, along = self._blurs(grid), zip(grid, np.ix_(*frequencies), strict=True)
-        gains = (blurs.get(axis.name, Blur()).transfer(f * axis.step) for axis, f in along)
-        return math.prod(gains, start=np.ones(()))
 
 
 @dataclass(frozen=True, repr=False)
@@ -104,8 +91,8 @@ class GaussianBeam(ContinuousBeam):
     GaussianBeam(fwhm='25 km')
     """
 
-    fwhm: Any = parameter(_WIDTH)
-    sigma: Any = parameter(_WIDTH)
+    fwhm: Distance | None = parameter(parameters.distance)
+    sigma: Distance | None = parameter(parameters.distance)
 
     def __post_init__(self) -> None:
         if self.fwhm is not None and self.sigma is not None:
@@ -130,7 +117,7 @@ class TopHatBeam(ContinuousBeam):
     TopHatBeam(width={'time': '30 day'})
     """
 
-    width: Any = parameter(_WIDTH)
+    width: Distance | None = parameter(parameters.distance)
 
     @property
     def _width(self) -> tuple[str, Any]:
@@ -179,12 +166,9 @@ class KernelBeam(Beam):
         return dataclasses.replace(self, dims=grid.dims)
 
     def _weights(self, grid: Grid) -> np.ndarray:
+        """Centred weights that sum to one, with an axis of odd length for each of the grid's."""
         weights = np.transpose(
             self.weights, [self.dims.index(d) for d in grid.dims if d in self.dims]
         )
         others = [i for i, dim in enumerate(grid.dims) if dim not in self.dims]
         return np.expand_dims(weights / weights.sum(), others)
-
-    def _transfer(self, grid: Grid, frequencies: PerAxis) -> np.ndarray:
-        cycles = [f * step for f, step in zip(frequencies, grid.steps, strict=True)]
-        return transfer_of(self._weights(grid), cycles)

@@ -38,7 +38,7 @@ def choose_dims(
             axes = [axis for axis in axes if axis.size > 1] or axes
         if _ambiguous(length, axes):
             raise SpectralError(
-                f"{model!r} could apply to any of {_listed(axes)}. Say which with dim=, or with "
+                f"{model!r} could apply to any of {listed(axes)}. Say which with dim=, or with "
                 "the model's dims=" + ("." if isinstance(length, Quantity) else " or units.")
             )
     return tuple(axis.name for axis in axes)
@@ -61,7 +61,7 @@ def _ambiguous(length: Amount | None, axes: list[Axis]) -> bool:
     return crowded or ("time" in kinds and len(kinds) > 1)
 
 
-def _listed(axes: list[Axis] | Grid) -> str:
+def listed(axes: list[Axis] | Grid) -> str:
     return ", ".join(f"{axis.name!r} ({axis.unit or 'no units'})" for axis in axes)
 
 
@@ -70,6 +70,12 @@ def _none_suits(model: object, length: Amount | None, grid: Grid) -> str:
         return (
             f"No dimension is left for {model!r}. Each factor of a product needs dimensions of "
             "its own: tie the factors to them with dims=."
+        )
+    if isinstance(length, Quantity) and len(length.units.powers) > 1:
+        symbols = " and ".join(repr(symbol) for symbol, _ in length.units.powers)
+        return (
+            f"The length of {model!r} does not suit any of {listed(grid)}, since its unit reads as "
+            f"a product of {symbols}. Give one number and one unit, such as '50 km'."
         )
     bare = [axis.name for axis in grid if axis.unit is None]
     remedy = "Give the length in their units, or as a plain number with dim=."
@@ -82,4 +88,4 @@ def _none_suits(model: object, length: Amount | None, grid: Grid) -> str:
             + f"State it with .spectral.with_spacing({example}), or give a plain number of cells."
             + wrf_remedy(bare) * is_metric(length)
         )
-    return f"The length of {model!r} does not suit any of {_listed(grid)}. {remedy}"
+    return f"The length of {model!r} does not suit any of {listed(grid)}. {remedy}"

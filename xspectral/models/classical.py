@@ -4,13 +4,14 @@ Each takes a `variance`, a `length` (one, or a mapping by dimension), an `angle`
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 from xspectral.errors import SpectralError
 from xspectral.grid.grid import Grid
+from xspectral.grid.quantity import AmountLike
 from xspectral.models import parameters
-from xspectral.models.declared import parameter
-from xspectral.models.metric import LENGTH, MetricModel
+from xspectral.models.declared import bounded, parameter
+from xspectral.models.metric import MetricModel
+from xspectral.models.parameters import Distance
 from xspectral.numerics.covariances import profiles
 
 
@@ -18,8 +19,8 @@ from xspectral.numerics.covariances import profiles
 class _Classical(MetricModel):
     _abstract = True
 
-    variance: Any = parameter(parameters.variance)
-    length: Any = parameter(LENGTH)
+    variance: AmountLike | None = parameter(parameters.variance)
+    length: Distance | None = parameter(parameters.distance)
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,7 +33,7 @@ class Matern(_Classical):
     Matern(variance='4 K2', length='500 km', nu=1.5)
     """
 
-    nu: Any = parameter(parameters.number())
+    nu: float | None = bounded()
 
     def _profile(self, grid: Grid) -> profiles.Profile:
         return profiles.MaternProfile(len(grid), self._required("nu", self.nu))
@@ -71,7 +72,7 @@ class Spherical(_Classical):
 class RationalQuadratic(_Classical):
     """Correlation (1 + r² / 2α)^-α, where r = lag / length: smooth, with a heavy tail."""
 
-    alpha: Any = parameter(parameters.number())
+    alpha: float | None = bounded()
 
     def _profile(self, grid: Grid) -> profiles.Profile:
         return profiles.RationalQuadraticProfile(len(grid), self._required("alpha", self.alpha))

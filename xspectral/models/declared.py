@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -23,11 +24,25 @@ def parameter(check: parameters.Check, *, kw_only: bool = False) -> Any:
     return dataclasses.field(default=None, kw_only=kw_only, metadata={"check": check})
 
 
+def bounded(above: float = 0.0, below: float = math.inf, *, by_dimension: bool = False) -> Any:
+    """A `parameter` that is a plain number between two limits, within which `fit` searches."""
+    check = parameters.number(above, below)
+    check = parameters.by_dimension(check) if by_dimension else check
+    return dataclasses.field(default=None, metadata={"check": check, "interval": (above, below)})
+
+
+def fields_of(declared: Declared) -> list[dataclasses.Field[Any]]:
+    """In the order of the constructor's arguments."""
+    return sorted(dataclasses.fields(declared), key=lambda field: field.kw_only is True)
+
+
 @dataclass(frozen=True, repr=False)
 class Declared:
     """The base of models and beams. Subclasses are dataclasses with ``repr=False``."""
 
     _abstract: ClassVar[bool] = True
+    #: On a trial of `fit`: the value that the user wrote, which is the one to name in a message.
+    _trial_of: ClassVar[Declared | None] = None
 
     def __init_subclass__(cls) -> None:
         if not cls.__dict__.get("_abstract"):
@@ -40,6 +55,8 @@ class Declared:
                 object.__setattr__(self, field.name, field.metadata["check"](value, field.name))
 
     def __repr__(self) -> str:
+        if self._trial_of is not None:
+            return repr(self._trial_of)
         shown = (f"{name}={_show(value)}" for name, value in self._given().items())
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -49,8 +66,7 @@ class Declared:
 
     def _given(self) -> dict[str, Any]:
         """The arguments that build this value, without those left at their default."""
-        fields = sorted(dataclasses.fields(self), key=lambda field: field.kw_only is True)
-        values = ((field, getattr(self, field.name)) for field in fields)
+        values = ((field, getattr(self, field.name)) for field in fields_of(self))
         return {field.name: value for field, value in values if value is not field.default}
 
 
@@ -77,6 +93,13 @@ class OnDimensions(Declared):
         given = super()._given()
         implied = any(isinstance(value, parameters.ByName) for value in given.values())
         return {name: value for name, value in given.items() if name != "dims" or not implied}
+
+    def _required(self, name: str, value: Any) -> Any:
+        if value is None:
+            raise SpectralError(
+                f"{self!r} has no {name}. Give one, or estimate it with .spectral.fit(model)."
+            )
+        return value
 
 
 def _show(value: Any) -> str:

@@ -7,13 +7,14 @@ import numpy as np
 
 from xspectral.errors import SpectralError
 from xspectral.grid.grid import Grid
+from xspectral.grid.quantity import AmountLike
 from xspectral.grid.units import Unit
 from xspectral.models import parameters
 from xspectral.models.base import Leaf
-from xspectral.models.declared import parameter
-from xspectral.models.kernels.base import Kernel
+from xspectral.models.declared import bounded, parameter
+from xspectral.models.kernels.base import Kernel, as_metric
 from xspectral.models.kernels.fractional import Brownian, Increments
-from xspectral.models.metric import LENGTH
+from xspectral.models.parameters import Distance
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,8 +28,8 @@ class FractionalNoise(Leaf):
     array([1.   , 0.741, 0.287])
     """
 
-    hurst: Any = parameter(parameters.number(0, 1))
-    variance: Any = parameter(parameters.variance)
+    hurst: float | None = bounded(0, 1)
+    variance: AmountLike | None = parameter(parameters.variance)
 
     def _kernel(self, grid: Grid, unit: Unit | None) -> Kernel:
         if len(grid) > 1:
@@ -50,9 +51,9 @@ class FractionalBrownian(Leaf):
     out, and may be a mapping by dimension.
     """
 
-    hurst: Any = parameter(parameters.number(0, 1))
-    variance: Any = parameter(parameters.variance)
-    length: Any = parameter(LENGTH)
+    hurst: float | None = bounded(0, 1)
+    variance: AmountLike | None = parameter(parameters.variance)
+    length: Distance | None = parameter(parameters.distance)
 
     @property
     def _length(self) -> Any:
@@ -65,5 +66,5 @@ class FractionalBrownian(Leaf):
                 "with this length. On latitude and longitude give it in degrees, or use PowerLaw."
             )
         lengths = [axis.measure(self._length_along(axis.name) or 1.0, "length") for axis in grid]
-        metric = tuple(map(tuple, np.diag(1 / np.array(lengths)).tolist()))
+        metric = as_metric(np.diag(1 / np.array(lengths)))
         return Brownian(grid, self._level(unit), self._required("hurst", self.hurst), metric)

@@ -3,21 +3,24 @@
 import dataclasses
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from xspectral.errors import SpectralError
 from xspectral.grid.grid import Grid
-from xspectral.grid.quantity import Amount
+from xspectral.grid.quantity import Amount, AmountLike
 from xspectral.grid.units import Unit
 from xspectral.models import parameters
 from xspectral.models.choosing import choose_dims
 from xspectral.models.declared import parameter
 from xspectral.models.kernels.base import Kernel
 from xspectral.models.kernels.general import GeneralCovariance, GeneralDensity
-from xspectral.models.metric import LENGTH, MetricModel
+from xspectral.models.metric import MetricModel
+from xspectral.models.parameters import Distance
 from xspectral.models.user_function import UserFunction, argument_names, check_function
 from xspectral.numerics.covariances.numeric_profiles import CovarianceProfile, DensityProfile
 
@@ -29,9 +32,9 @@ class _FromFunction(MetricModel):
     _abstract = True
     _is_density: ClassVar[bool]
 
-    function: Any = parameter(check_function)
-    variance: Any = parameter(parameters.variance, kw_only=True)
-    length: Any = parameter(LENGTH, kw_only=True)
+    function: Callable[..., ArrayLike] = parameter(check_function)
+    variance: AmountLike | None = parameter(parameters.variance, kw_only=True)
+    length: Distance | None = parameter(parameters.distance, kw_only=True)
 
     def __post_init__(self) -> None:
         count = len(argument_names(check_function(self.function, "function")))
@@ -49,7 +52,7 @@ class _FromFunction(MetricModel):
         dims = tuple(name if name in grid.dims else _PREFIX.sub("", name) for name in names)
         if len(set(dims) & set(grid.dims)) < len(names):
             fits = take_all or len(grid) == len(names)
-            dims = choose_dims(self, self.length, grid, take_all=fits)
+            dims = choose_dims(self, self._length, grid, take_all=fits)
         if len(dims) != len(names):
             raise SpectralError(
                 f"The function of {self!r} takes {len(names)} arguments, and the dimensions are "

@@ -10,18 +10,16 @@ import numpy as np
 from xspectral.errors import SpectralError, warn_accuracy
 from xspectral.grid.axis import Axis
 from xspectral.grid.grid import Grid
-from xspectral.grid.quantity import Amount, Quantity
+from xspectral.grid.quantity import Amount, AmountLike, Quantity
 from xspectral.grid.units import METRE, Unit
 from xspectral.models import parameters
 from xspectral.models.base import Leaf
 from xspectral.models.choosing import ANGULAR, is_metric
 from xspectral.models.declared import parameter
-from xspectral.models.kernels.base import Kernel
+from xspectral.models.kernels.base import Kernel, as_metric
 from xspectral.models.kernels.radial import Radial
 from xspectral.models.kernels.sphere import Chordal, cosine_of, metres_per_degree, rows_and_columns
 from xspectral.numerics.covariances.profiles import Profile
-
-LENGTH = parameters.by_dimension(parameters.positive)
 
 _GLOBAL_SPAN = 120.0
 
@@ -35,7 +33,7 @@ class MetricModel(Leaf):
 
     _abstract = True
 
-    angle: Any = parameter(parameters.angle, kw_only=True)
+    angle: AmountLike | None = parameter(parameters.angle, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,7 +60,7 @@ class MetricModel(Leaf):
         lengths = [self._length_on(grid, dim) for dim in grid.dims]
         in_metres = [a.kind in ANGULAR and is_metric(x) for a, x in zip(grid, lengths, strict=True)]
         if not (grid.spherical and any(in_metres)):
-            return Radial(grid, self._profile(grid), level, _frozen(self._metric(grid)))
+            return Radial(grid, self._profile(grid), level, as_metric(self._metric(grid)))
         if sum(in_metres) < 2:
             raise SpectralError(f"{self!r} mixes metres with degrees. Give both lengths in one.")
         plane = grid.local_plane()
@@ -71,7 +69,7 @@ class MetricModel(Leaf):
             return Chordal(grid, self._profile(plane), level, metres[0])
         self._check_plane(grid)
         metric = self._metric(plane) * metres_per_degree(grid)
-        return Radial(grid.flat(), self._profile(plane), level, _frozen(metric))
+        return Radial(grid.flat(), self._profile(plane), level, as_metric(metric))
 
     def _metric(self, grid: Grid) -> np.ndarray:
         """The matrix that takes a lag to units of the length."""
@@ -80,7 +78,8 @@ class MetricModel(Leaf):
         if self.angle:
             i, j = (grid.dims.index(dim) for dim in self.dims[:2])
             ratio = self._unit_ratio(grid.axes[i], grid.axes[j])
-            sine, cosine = (round(f(math.radians(self.angle)), 15) for f in (math.sin, math.cos))
+            radians = math.radians(parameters.angle(self.angle, "angle"))
+            sine, cosine = (round(f(radians), 15) for f in (math.sin, math.cos))
             turn[np.ix_([i, j], [i, j])] = [[cosine, sine * ratio], [-sine / ratio, cosine]]
         return turn / np.array(lengths)[:, None]
 
@@ -112,7 +111,3 @@ class MetricModel(Leaf):
                 f"distances at the edge of the grid are off by {stretch:.0%}. A single length in "
                 "latitude and longitude is exact on the sphere."
             )
-
-
-def _frozen(matrix: np.ndarray) -> tuple[tuple[float, ...], ...]:
-    return tuple(map(tuple, matrix.tolist()))

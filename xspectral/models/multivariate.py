@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from xspectral.errors import SpectralError
 from xspectral.grid.grid import Grid
-from xspectral.grid.quantity import as_amount
+from xspectral.grid.quantity import AmountLike, as_amount
 from xspectral.grid.units import Unit
 from xspectral.models import parameters
 from xspectral.models.base import Leaf, Model
 from xspectral.models.binding import as_model
 from xspectral.models.declared import parameter
-from xspectral.models.parameters import ByName
+from xspectral.models.parameters import ByName, Distance
 from xspectral.numerics.samplers.coherent import NotSemidefiniteError, coherence_root
 
 
@@ -29,10 +30,7 @@ def _models(value: Any, name: str) -> ByName[Model]:
 def _coherence(value: Any, name: str) -> Any:
     if callable(value):
         return value
-    try:
-        array = np.asarray(value).astype(float, casting="same_kind")
-    except (TypeError, ValueError):
-        array = np.array([np.nan])
+    array = parameters.real_array(value)
     if array.ndim not in (0, 2) or not np.isfinite(array).all():
         raise SpectralError(
             f"{name}={value!r:.80} is not a real number, a matrix of them or a function of "
@@ -42,6 +40,7 @@ def _coherence(value: Any, name: str) -> Any:
 
 
 _SHIFT = parameters.by_dimension(as_amount)
+_PHASE = parameters.by_dimension(parameters.angle)
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,9 +69,9 @@ class Multivariate(Model):
     """
 
     models: Any = parameter(_models)
-    coherence: Any = parameter(_coherence)
-    lag: Any = parameter(parameters.by_dimension(_SHIFT))
-    phase: Any = parameter(parameters.by_dimension(parameters.angle))
+    coherence: ArrayLike | Callable[[np.ndarray], ArrayLike] | None = parameter(_coherence)
+    lag: Distance | Mapping[str, Distance] | None = parameter(parameters.by_dimension(_SHIFT))
+    phase: AmountLike | Mapping[str, AmountLike] | None = parameter(_PHASE)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,7 +96,9 @@ class Multivariate(Model):
     def _root(self, frequency: np.ndarray | None) -> np.ndarray:
         """The lower Cholesky factor of the coherence matrix, along two first axes."""
         count, given = len(self.models), self.coherence or 0.0
-        values = np.asarray(given if frequency is None else self.coherence(frequency))
+        values = np.asarray(
+            given(frequency) if callable(given) and frequency is not None else given
+        )
         shape = () if frequency is None else frequency.shape
         if values.shape in ((), shape):
             values = np.where(np.eye(count, dtype=bool), 1.0, values[..., None, None])

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from xspectral.errors import SpectralError
 from xspectral.grid.grid import Grid
-from xspectral.grid.quantity import Quantity
+from xspectral.grid.quantity import AmountLike, Quantity
 from xspectral.grid.units import METRE, Unit
 from xspectral.models import parameters
 from xspectral.models.base import Leaf
@@ -15,13 +15,14 @@ from xspectral.models.kernels.base import Kernel
 from xspectral.models.kernels.composite import KernelProduct
 from xspectral.models.kernels.discrete import White
 from xspectral.models.kernels.sphere import WhiteOnSphere
+from xspectral.models.parameters import Distance
 
 
 @dataclass(frozen=True, repr=False)
 class Nugget(Leaf):
     """Independent values with the given variance at each grid point, whatever the spacing."""
 
-    variance: Any = parameter(parameters.variance)
+    variance: AmountLike | None = parameter(parameters.variance)
 
     def _place(self, grid: Grid, *, take_all: bool) -> Self:
         return super()._place(grid, take_all=True)
@@ -39,8 +40,8 @@ class WhiteNoise(Leaf):
     cells twice as long have half of it in one dimension, and a quarter in two.
     """
 
-    variance: Any = parameter(parameters.variance)
-    per: Any = parameter(parameters.by_dimension(parameters.positive))
+    variance: AmountLike | None = parameter(parameters.variance)
+    per: Distance | None = parameter(parameters.distance)
 
     @property
     def _length(self) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -16,7 +16,7 @@ from xspectral.grid.units import Unit
 from xspectral.models import parameters
 from xspectral.models.algebra import kernel_across, place_terms
 from xspectral.models.base import Leaf, Model
-from xspectral.models.beams import Beam, ContinuousBeam
+from xspectral.models.beams import Beam, ContinuousBeam, KernelBeam, as_beam
 from xspectral.models.binding import as_model, bind, geometry
 from xspectral.models.choosing import ANGULAR, check_present, is_metric
 from xspectral.models.kernels.base import Kernel
@@ -54,15 +54,12 @@ class Observed(Model):
     model: Model
     beam: Beam | None = None
     noise: Any = None
-    cell_average: Any = False
+    cell_average: bool | str | Sequence[str] = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", as_model(self.model))
-        if not isinstance(self.beam, Beam | None):
-            raise SpectralError(
-                f"beam={self.beam!r:.80} is not a beam. Give xs.GaussianBeam(fwhm=...), "
-                "xs.TopHatBeam(width) or xs.KernelBeam(weights)."
-            )
+        if self.beam is not None:
+            as_beam(self.beam)
         if self.noise is not None:
             object.__setattr__(self, "noise", noise_model(self.noise))
         if isinstance(self.cell_average, bool | np.bool_ | None):
@@ -90,7 +87,7 @@ class Observed(Model):
             model, noise = place_terms((model, noise), grid, take_all=take_all)
         own = grid.select(model._dims)
         if not isinstance(self.cell_average, bool):
-            check_present(self, self.cell_average, own)
+            check_present(self, tuple(self.cell_average), own)
         beam = self.beam and self.beam._place(own)
         return dataclasses.replace(self, model=model, beam=beam, noise=noise)
 
@@ -120,7 +117,7 @@ class Observed(Model):
                 )
             blurs[dim] = blurs.get(dim, Blur()).then(Blur(boxes=(1.0,)))
         kernel = blurred(signal, blurs, times)
-        if beam is None or isinstance(beam, ContinuousBeam):
+        if not isinstance(beam, KernelBeam):
             return kernel
         along = grid.select(beam.dims)
         return filtered(kernel, along.dims, beam._weights(along), times)

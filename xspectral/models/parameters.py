@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from xspectral.errors import SpectralError
-from xspectral.grid.quantity import Amount, Quantity, as_amount, magnitude
+from xspectral.grid.quantity import Amount, AmountLike, Quantity, as_amount, magnitude
 from xspectral.grid.units import DEGREE, Unit
 
 _Value = TypeVar("_Value")
 
 #: Takes what the user gave and the parameter's name, and returns what to keep.
 Check = Callable[[Any, str], Any]
+#: What users may write for a distance: one for all dimensions, or one for each.
+Distance: TypeAlias = AmountLike | Mapping[str, AmountLike | None]
 
 
-class ByName(Mapping[str, _Value]):
-    """A frozen, hashable mapping that prints as a dict."""
+class FrozenMapping(Mapping[str, _Value]):
+    """A hashable mapping that prints as a dict."""
 
     def __init__(self, items: Mapping[str, _Value]) -> None:
         self._items = dict(items)
@@ -38,6 +40,10 @@ class ByName(Mapping[str, _Value]):
 
     def __repr__(self) -> str:
         return repr(self._items)
+
+
+class ByName(FrozenMapping[_Value]):
+    """A parameter that has a value for each dimension, or for each variable."""
 
 
 def positive(value: Any, name: str) -> Amount:
@@ -91,6 +97,9 @@ def by_dimension(check_one: Check) -> Check:
     return check
 
 
+distance = by_dimension(positive)
+
+
 def dimensions(value: Any, name: str) -> tuple[str, ...]:
     names = tuple(value) if isinstance(value, list | tuple) else (value,)
     if not (names and all(isinstance(n, str) for n in names) and len(set(names)) == len(names)):
@@ -100,10 +109,7 @@ def dimensions(value: Any, name: str) -> tuple[str, ...]:
 
 def weights(value: Any, name: str) -> tuple[Any, ...]:
     """An array of a beam's weights, as nested tuples."""
-    try:
-        array = np.asarray(value).astype(float, casting="same_kind")
-    except (TypeError, ValueError):
-        array = np.array(np.nan)
+    array = real_array(value)
     if not (array.ndim and np.isfinite(array).all() and array.sum() > 1e-12 * np.abs(array).sum()):
         raise SpectralError(
             f"{name}={value!r:.80} is no beam. Give an array of finite real numbers whose sum is "
@@ -114,6 +120,14 @@ def weights(value: Any, name: str) -> tuple[Any, ...]:
             f"{name} of shape {array.shape} have no middle cell. Pad each axis to an odd length."
         )
     return _nested(array)
+
+
+def real_array(value: Any) -> np.ndarray:
+    """The value as floats, or NaN if it holds anything else."""
+    try:
+        return np.asarray(value).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        return np.array(np.nan)
 
 
 def _nested(array: np.ndarray) -> tuple[Any, ...]:

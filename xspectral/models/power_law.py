@@ -1,16 +1,17 @@
 """A spectrum that falls as a power of frequency."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from xspectral.errors import SpectralError
 from xspectral.grid.grid import Grid
-from xspectral.grid.quantity import Amount, Quantity, magnitude
+from xspectral.grid.quantity import Amount, AmountLike, Quantity, magnitude
 from xspectral.grid.units import METRE
 from xspectral.models import parameters
 from xspectral.models.choosing import is_metric
-from xspectral.models.declared import parameter
-from xspectral.models.metric import LENGTH, MetricModel
+from xspectral.models.declared import bounded, parameter
+from xspectral.models.metric import MetricModel
+from xspectral.models.parameters import Distance
 from xspectral.numerics.covariances.profiles import PowerLawProfile, Profile, VonKarmanProfile
 
 
@@ -27,14 +28,15 @@ class PowerLaw(MetricModel):
     that leaves a finite variance (slope > d), and otherwise ends at a wavelength of two cells.
     """
 
-    slope: Any = parameter(parameters.number())
-    variance: Any = parameter(parameters.variance)
-    outer: Any = parameter(LENGTH)
-    inner: Any = parameter(parameters.positive)
+    slope: float | None = bounded()
+    variance: AmountLike | None = parameter(parameters.variance)
+    outer: Distance | None = parameter(parameters.distance)
+    inner: AmountLike | None = parameter(parameters.positive)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        outer, inner = self.outer and self._length_along(self.dims and self.dims[0]), self.inner
+        outer = None if self.outer is None else self._length_along(self.dims and self.dims[0])
+        inner = self._inner
         if isinstance(inner, Quantity) and isinstance(outer, Quantity):
             inner, outer = inner.to(outer.units), outer.magnitude
         if outer and inner and type(inner) is type(outer) and magnitude(inner) >= magnitude(outer):
@@ -42,6 +44,10 @@ class PowerLaw(MetricModel):
                 f"inner={self.inner!r} is not below outer={self.outer!r}. They are the shortest "
                 "and the longest wavelength of the power law."
             )
+
+    @property
+    def _inner(self) -> Amount | None:
+        return cast(Amount | None, self.inner)  # as it is once checked
 
     @property
     def _length(self) -> Any:
@@ -61,6 +67,6 @@ class PowerLaw(MetricModel):
         slope, ndim, axis = self._required("slope", self.slope), len(grid), grid[self.dims[0]]
         if self.inner is None and slope > ndim:
             return VonKarmanProfile(ndim, (slope - ndim) / 2)
-        inner = 2 * axis.step if self.inner is None else axis.measure(self.inner, "inner")
+        inner = 2 * axis.step if self._inner is None else axis.measure(self._inner, "inner")
         outer = axis.measure(self._length_on(grid, axis.name), "outer")
         return PowerLawProfile(ndim, slope, inner / outer)

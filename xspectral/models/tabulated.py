@@ -5,16 +5,16 @@ from typing import Any
 
 from xspectral.errors import SpectralError
 from xspectral.grid.grid import Grid
-from xspectral.grid.quantity import Amount, Quantity
+from xspectral.grid.quantity import Amount, AmountLike, Quantity
 from xspectral.grid.rescaling import in_units
 from xspectral.grid.units import Unit
 from xspectral.models import parameters
 from xspectral.models.base import Leaf
 from xspectral.models.choosing import ANGULAR, is_metric
 from xspectral.models.declared import parameter
+from xspectral.models.from_spectrum import as_table
 from xspectral.models.kernels.base import Kernel
 from xspectral.models.kernels.tabulated import Interpolated
-from xspectral.models.table import as_table
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +49,7 @@ class Tabulated(Leaf):
     """
 
     spectrum: Any = parameter(as_table)
-    variance: Any = parameter(parameters.variance, kw_only=True)
+    variance: AmountLike | None = parameter(parameters.variance, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,7 +63,7 @@ class Tabulated(Leaf):
 
     @property
     def _variance(self) -> Amount | None:
-        return self.spectrum["variance"] if self.variance is None else self.variance
+        return self.spectrum["variance"] if self.variance is None else super()._variance
 
     @property
     def _length(self) -> dict[str, Amount]:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from xspectral.models import parameters
 from xspectral.models.algebra import Product
 from xspectral.models.base import Model
-from xspectral.models.declared import Declared
+from xspectral.models.declared import Declared, fields_of
 
 #: The field names, tuple indices and dimensions that lead from a model to one of its numbers.
 Path: TypeAlias = tuple[str | int, ...]
@@ -20,6 +20,7 @@ class Unset:
 
     `dims` are those that the owner works along. Of the variances, those that are `scaling` scale
     the covariance between them, and those that are `relative` are ratios without a unit.
+    A plain number lies within its `interval`.
     """
 
     path: Path
@@ -27,6 +28,7 @@ class Unset:
     field: str
     dims: tuple[str, ...]
     dim: str | None = None
+    interval: tuple[float, float] | None = None
     is_variance: bool = False
     scaling: bool = True
     relative: bool = False
@@ -42,14 +44,15 @@ def unset_parameters(node: Any, path: Path = ()) -> list[Unset]:
         return []
     dims = node._dims if isinstance(node, Model) else getattr(node, "dims", None) or ()
     found = []
-    for field in sorted(dataclasses.fields(node), key=lambda field: field.kw_only is True):
+    for field in fields_of(node):
         value, here = getattr(node, field.name), (*path, field.name)
+        interval = field.metadata.get("interval")
         if value is None:
             is_variance = field.metadata.get("check") is parameters.variance
-            found.append(Unset(here, node, field.name, dims, is_variance=is_variance))
+            found.append(Unset(here, node, field.name, dims, None, interval, is_variance))
         elif isinstance(value, Mapping):
             found += [
-                Unset((*here, dim), node, field.name, (dim,), dim)
+                Unset((*here, dim), node, field.name, (dim,), dim, interval)
                 for dim in value
                 if value[dim] is None
             ]
@@ -67,19 +70,25 @@ def parts_of(node: Any) -> Iterator[Declared]:
         yield from parts_of(part)
 
 
-def filled(node: Any, values: Mapping[Path, Any]) -> Any:
-    """A copy with these values at the ends of their paths."""
+def filled(node: Any, values: Mapping[Path, Any], *, trial: bool) -> Any:
+    """A copy with these values at the ends of their paths. A `trial` prints without them."""
     if () in values:
         return values[()]
     branches: dict[Any, dict[Path, Any]] = {}
     for path, value in values.items():
         branches.setdefault(path[0], {})[path[1:]] = value
+
+    def branch(key: Any, part: Any) -> Any:
+        return filled(part, branches[key], trial=trial) if key in branches else part
+
     if isinstance(node, tuple):
-        return tuple(filled(x, branches[i]) if i in branches else x for i, x in enumerate(node))
+        return tuple(branch(index, part) for index, part in enumerate(node))
     if isinstance(node, Mapping):
-        return {**node, **{key: filled(node[key], inner) for key, inner in branches.items()}}
-    changes = {name: filled(getattr(node, name), inner) for name, inner in branches.items()}
-    return dataclasses.replace(node, **changes)
+        return {key: branch(key, part) for key, part in node.items()}
+    copy = dataclasses.replace(node, **{key: branch(key, getattr(node, key)) for key in branches})
+    if trial:
+        object.__setattr__(copy, "_trial_of", node)
+    return copy
 
 
 def _in_product(product: Product, path: Path) -> list[Unset]:

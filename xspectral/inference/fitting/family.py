@@ -17,12 +17,19 @@ from xspectral.models.unset import filled
 _STEP = 1e-4
 
 
-def model_with(template: Model, unknowns: Sequence[Unknown], values: Sequence[float]) -> Model:
-    amounts = {u.unset.path: u.amount(value) for u, value in zip(unknowns, values, strict=True)}
-    return filled(template, amounts)
+def model_with(
+    template: Model,
+    unknowns: Sequence[Unknown],
+    values: Sequence[float] | None = None,
+    *,
+    trial: bool = True,
+) -> Model:
+    """The template with these values, by default the first to try. A `trial` prints as before."""
+    pairs = zip(unknowns, _default_values(unknowns) if values is None else values, strict=True)
+    return filled(template, {u.unset.path: u.amount(value) for u, value in pairs}, trial=trial)
 
 
-def default_values(unknowns: Sequence[Unknown]) -> list[float]:
+def _default_values(unknowns: Sequence[Unknown]) -> list[float]:
     return [float(unknown.value(np.array(unknown.trials[0]))) for unknown in unknowns]
 
 
@@ -49,7 +56,7 @@ class Family:
             return cls(template, tuple(unknowns), setting)
 
         def variance(chosen: int | None, level: float) -> float:
-            values = default_values(unknowns)
+            values = _default_values(unknowns)
             for index in scaling:
                 values[index] = level * (index == chosen)
             with held_warnings():

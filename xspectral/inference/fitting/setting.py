@@ -12,26 +12,26 @@ import xarray as xr
 from xspectral.errors import SpectralError, check_choice, held_warnings
 from xspectral.grid.axis import Axis
 from xspectral.grid.grid import Grid
-from xspectral.grid.quantity import AmountLike
 from xspectral.grid.units import Unit, unit_of
 from xspectral.inference.fitting.lag_covariance import (
     dense_covariance,
     ring_covariance,
     torus_covariance,
 )
+from xspectral.inference.options import Mean
 from xspectral.inference.poles import pole_rows, with_single_poles
 from xspectral.models.base import Model
 from xspectral.models.binding import bind
-from xspectral.models.kernels.base import Kernel
-from xspectral.models.kernels.differenced import differenced, shortened
+from xspectral.models.kernels.base import Kernel, shortened
+from xspectral.models.kernels.differenced import differenced
 from xspectral.models.kernels.fractional import intrinsic
+from xspectral.models.kernels.periodic import halved_frequencies
 from xspectral.models.kernels.sphere import cosine_of, rows_and_columns
 from xspectral.numerics.estimates.tapers import Windows, windows_by_axis
 from xspectral.numerics.likelihoods.pooling import Layout
 from xspectral.synthesis.shared.labelling import mean_for
 
 Method: TypeAlias = Literal["debiased", "whittle", "exact"]
-Mean: TypeAlias = AmountLike | xr.DataArray | None
 
 _MOST_DENSE_POINTS = 8192
 
@@ -141,10 +141,7 @@ class Setting:
     @property
     def frequencies(self) -> list[np.ndarray]:
         """Along each transformed axis, in the order of the modes."""
-        *whole, last = self.transformed
-        return [np.fft.fftfreq(a.size, a.step) for a in whole] + [
-            np.fft.rfftfreq(last.size, last.step)
-        ]
+        return halved_frequencies(self.transformed)
 
     @property
     def kept_modes(self) -> np.ndarray:

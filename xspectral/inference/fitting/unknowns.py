@@ -15,19 +15,19 @@ from xspectral.grid.rescaling import Units, in_units
 from xspectral.grid.units import DEGREE, METRE, Unit
 from xspectral.models.base import Model
 from xspectral.models.beams import ContinuousBeam
-from xspectral.models.choosing import ANGULAR, is_metric
+from xspectral.models.choosing import ANGULAR, is_metric, listed
 from xspectral.models.classical import Spherical
 from xspectral.models.noise import Nugget, WhiteNoise
 from xspectral.models.unset import Unset, parts_of, unset_parameters
 
 _DISTANCES = ("length", "outer", "fwhm", "width")
-#: For each plain number: its range, the limits of the search within it, and values to start from.
+#: For each plain number: the limits of the search, and values to start from.
 _SHAPES = {
-    "nu": ((0, math.inf), (0.02, 25), (1.0, 0.4, 2.5)),
-    "alpha": ((0, math.inf), (0.02, 200), (1.0, 0.3, 4.0)),
-    "slope": ((0, math.inf), (0.05, 25), (3.3, 0.7, 1.6, 2.4, 4.5)),
-    "hurst": ((0, 1), (0.002, 0.998), (0.6, 0.25, 0.85)),
-    "coefficients": ((-1, 1), (-0.99999, 0.99999), (0.4, -0.6, 0.9)),
+    "nu": ((0.02, 25), (1.0, 0.4, 2.5)),
+    "alpha": ((0.02, 200), (1.0, 0.3, 4.0)),
+    "slope": ((0.05, 25), (3.3, 0.7, 1.6, 2.4, 4.5)),
+    "hurst": ((0.002, 0.998), (0.6, 0.25, 0.85)),
+    "coefficients": ((-0.99999, 0.99999), (0.4, -0.6, 0.9)),
 }
 _SHORTEST, _LONGEST = 0.03, 30.0  # in cells, and in sides of the grid
 _VARIANCE_RANGE = 28.0  # in e-folds
@@ -35,7 +35,7 @@ _VARIANCE_RANGE = 28.0  # in e-folds
 
 @dataclass(frozen=True)
 class Unknown:
-    """``value = reference * exp(x)``, or a logistic curve across a finite `interval`.
+    """``value = reference * exp(x)``, or a logistic curve across a finite interval.
 
     An angle's x is in radians. `trials` are values of x to start from, the default first.
     """
@@ -45,8 +45,11 @@ class Unknown:
     limits: tuple[float, float]
     trials: tuple[float, ...]
     reference: float = 1.0
-    interval: tuple[float, float] = (0, math.inf)
     name: str = ""
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.unset.interval or (0, math.inf)
 
     @property
     def is_angle(self) -> bool:
@@ -82,8 +85,9 @@ class Unknown:
         return (value - low) * (high - value) / (high - low) if high < math.inf else value
 
     def amount(self, value: float) -> Amount:
-        plain = self.unit in (None, Unit()) or self.is_angle
-        return float(value) if plain or self.unit is None else Quantity(float(value), self.unit)
+        if self.unit is None or self.unit == Unit() or self.is_angle:
+            return float(value)
+        return Quantity(float(value), self.unit)
 
 
 def find_unknowns(model: Model, grid: Grid, unit: Unit | None) -> list[Unknown]:
@@ -95,7 +99,7 @@ def find_unknowns(model: Model, grid: Grid, unit: Unit | None) -> list[Unknown]:
             limits = (-_VARIANCE_RANGE, _VARIANCE_RANGE)
             trials: tuple[float, ...] = (-2.0, 0.0, 2.0, -5.0, -9.0)
             unknowns.append(Unknown(unset, Unit() if unset.relative else squared, limits, trials))
-        elif unset.field in _SHAPES:
+        elif unset.interval:
             unknowns.append(_shape(unset))
         elif unset.field == "angle" and _can_turn(unset, grid):
             trials = tuple(math.radians(angle) for angle in (10, 55, 100, 145))
@@ -147,13 +151,14 @@ def _is_distance(unset: Unset) -> bool:
 
 
 def _shape(unset: Unset) -> Unknown:
-    (low, high), limits, trials = _SHAPES[unset.field]
+    assert unset.interval is not None
+    (low, high), (limits, trials) = unset.interval, _SHAPES[unset.field]
 
     def coordinate(value: float) -> float:
         return math.log((value - low) / (high - value) if high < math.inf else value)
 
     ends = coordinate(limits[0]), coordinate(limits[1])
-    return Unknown(unset, Unit(), ends, tuple(map(coordinate, trials)), interval=(low, high))
+    return Unknown(unset, Unit(), ends, tuple(map(coordinate, trials)))
 
 
 def _can_turn(unset: Unset, grid: Grid) -> bool:
@@ -172,11 +177,10 @@ def _alike(first: Axis, second: Axis) -> bool:
 def _distance(unset: Unset, grid: Grid, earlier: int) -> Unknown:
     axes = list(grid.select(unset.dims))
     if not all(_alike(axes[0], axis) for axis in axes):
-        found = ", ".join(f"{axis.name!r} ({axis.unit or 'no units'})" for axis in axes)
         raise SpectralError(
-            f"One {unset.field} cannot serve {found}. Multiply models on different dimensions, as "
-            "in xs.Matern(dims=('lat', 'lon')) * xs.Exponential(dims='time'), or ask for one "
-            f"along each: {unset.field}={dict.fromkeys(unset.dims)}."
+            f"One {unset.field} cannot serve {listed(axes)}. Multiply models on different "
+            "dimensions, as in xs.Matern(dims=('lat', 'lon')) * xs.Exponential(dims='time'), or "
+            f"ask for one along each: {unset.field}={dict.fromkeys(unset.dims)}."
         )
     # Names break ties, so that the order of the data's dimensions does not matter.
     unit = min(axes, key=lambda axis: axis.name).unit
@@ -193,6 +197,8 @@ def _distance(unset: Unset, grid: Grid, earlier: int) -> Unknown:
     trials = np.linspace(0, longest, max(2, round(side / spacing))) + stagger
     default = side / 3 + stagger
     limits = math.log(_SHORTEST), side + math.log(_LONGEST)
+    if inner := getattr(unset.owner, "_inner", None):  # an outer scale below it is refused
+        default = max(default, math.log(3 * axes[0].measure(inner, "inner") / axes[0].step))
     if not isinstance(unset.owner, Model):  # a beam is a few cells wide
         default, trials, limits = 0.3, np.array([-0.5, 1.0, 1.7]), (math.log(0.1), max(side, 2))
     return Unknown(unset, unit, limits, (default, *trials.tolist()), cell)

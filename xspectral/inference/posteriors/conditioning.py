@@ -1,4 +1,4 @@
-"""What `reconstruct` and `conditional_sample` share: checked options, set-up and labels."""
+"""From a user's data and options to a `Posterior`, and from its fields back to labels."""
 
 from __future__ import annotations
 
@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspectral.analysis.shared.smoothing import is_count
 from xspectral.chunked.mapping import Output, map_slices
 from xspectral.chunked.recipes import Recipe
 from xspectral.chunked.sizing import slice_fits
-from xspectral.errors import SpectralError, warn_accuracy
+from xspectral.errors import SpectralError, check_choice, warn_accuracy
 from xspectral.grid.grid import Grid, Periodic
 from xspectral.grid.lattice import from_lattice, to_lattice
 from xspectral.grid.reading import Dims
 from xspectral.grid.units import unit_of
+from xspectral.inference.options import Mean, check_iterations
 from xspectral.inference.posteriors.kriging import SINGULAR_NOISE, Kriging
 from xspectral.inference.posteriors.posterior import Posterior
 from xspectral.inference.posteriors.tabulation import TooLargeError
-from xspectral.models.base import Model
+from xspectral.models.base import Model, ModelLike
 from xspectral.models.binding import place
 from xspectral.models.kernels.sphere import cosine_of, rows_and_columns
 from xspectral.models.observed import Observation, bind_observation
@@ -48,14 +48,15 @@ class Conditioning:
     def prepare(
         cls,
         data: xr.DataArray,
-        model: Any,
+        model: ModelLike,
         dim: Dims,
         *,
-        mean: Any,
+        mean: Mean,
         periodic: Periodic,
-        mask: Any,
-        tol: float,
+        mask: bool | xr.DataArray | None,
+        rtol: float,
         max_iterations: int,
+        dtype: Any = None,
     ) -> Conditioning:
         """See `reconstruct` for the options."""
         if data.dtype.kind not in "iuf":
@@ -63,18 +64,17 @@ class Conditioning:
                 f"The data is of dtype {data.dtype}, and this needs real numbers. Convert it, or "
                 "treat .real and .imag one at a time."
             )
-        tol = number(0, 1)(tol, "tol")
-        if not is_count(max_iterations):
-            raise SpectralError(
-                f"max_iterations={max_iterations!r} must be a whole number above zero."
-            )
+        rtol = number(0, 1)(rtol, "rtol")
+        check_iterations(max_iterations)
+        dtype = float_dtype(dtype, data)
+        check_choice("dtype", dtype.name, ("float32", "float64"))
         placed, grid = place(model, data, dim, periodic)
         grid, unit = in_drawing_order(grid), unit_of(data) or placed._unit
-        mean, keep = None if mean is None else mean_for(mean, data, unit), mask_for(mask, data)
+        known, keep = None if mean is None else mean_for(mean, data, unit), mask_for(mask, data)
         _check_slice(data, grid)
         kriging = _set_up(bind_observation(placed, grid, unit))
-        posterior = Posterior(kriging, mean is None, tol, max_iterations, float_dtype(None, data))
-        return cls(data, placed, grid, posterior, mean, keep)
+        posterior = Posterior(kriging, mean is None, rtol, max_iterations, dtype)
+        return cls(data, placed, grid, posterior, known, keep)
 
     def finish(
         self, record: Mapping[str, Any], numbers: Sequence[xr.DataArray] = (), **drawing: Any

@@ -106,7 +106,7 @@ class KrigingAt:
         self._inverse = kriging.inverse if complete else None
         self._screenings: dict[int, Screening] = {}
 
-    def solve(self, values: np.ndarray, *, free_mean: bool, tol: float, most: int) -> Solution:
+    def solve(self, values: np.ndarray, *, free_mean: bool, rtol: float, most: int) -> Solution:
         """The weights K⁻¹ (values - mean) for each row."""
         means = values.mean(1) if free_mean else np.zeros(len(values))
         values = values - means[:, None]
@@ -116,11 +116,11 @@ class KrigingAt:
         stronger = min(_MOST_EFFORT // len(self._points), _STRONGEST)
         if self._kriging.singular or stronger < 2 or most <= 2 * _PATIENCE:
             effort = max(stronger, 1) if self._kriging.singular else 1
-            found = self._iterate(values, effort, free_mean, tol, most)
+            found = self._iterate(values, effort, free_mean, rtol, most)
         else:
-            found = self._iterate(values, 1, free_mean, tol, _PATIENCE)
-            if (slow := found.residuals > tol).any():
-                again = self._iterate(values[slow], stronger, free_mean, tol, most - _PATIENCE)
+            found = self._iterate(values, 1, free_mean, rtol, _PATIENCE)
+            if (slow := found.residuals > rtol).any():
+                again = self._iterate(values[slow], stronger, free_mean, rtol, most - _PATIENCE)
                 for whole, part in zip(found, again, strict=True):
                     whole[slow] = part
                 found.iterations[slow] += _PATIENCE
@@ -147,7 +147,7 @@ class KrigingAt:
         return fields.reshape(len(fields), -1).take(self._points, axis=1)
 
     def _iterate(
-        self, values: np.ndarray, effort: int, free_mean: bool, tol: float, most: int
+        self, values: np.ndarray, effort: int, free_mean: bool, rtol: float, most: int
     ) -> Solution:
         kriging, points = self._kriging, self._points
         if effort not in self._screenings:
@@ -160,7 +160,7 @@ class KrigingAt:
             self._screenings[effort],
             values,
             free_mean=free_mean,
-            tol=tol,
+            rtol=rtol,
             most=most,
         )
 

@@ -31,7 +31,7 @@ class Posterior:
 
     kriging: Recipe[Kriging]
     free_mean: bool
-    tol: float
+    rtol: float
     max_iterations: int
     dtype: np.dtype
     simulation: Recipe[Simulation] | None = None
@@ -64,7 +64,7 @@ class Posterior:
             simulated, observations = self.simulation().draw(self.noise, numbers)
             unexplained = data - observations[:, points]
         found = at.solve(
-            unexplained, free_mean=self.free_mean, tol=self.tol, most=self.max_iterations
+            unexplained, free_mean=self.free_mean, rtol=self.rtol, most=self.max_iterations
         )
         fields = at.signal(found) + simulated
         misfit = at.misfit(unexplained, found) if kriging.difficult else 0.0
@@ -75,10 +75,11 @@ class Posterior:
 
     def _check(self, iterations: float, residual: float, misfit: float) -> None:
         remedy = "A little noise, as in xs.Observed(model, noise=...), makes the problem easier."
-        if not residual <= self.tol:
+        if not residual <= self.rtol:
             warn_accuracy(
                 f"The solver did not converge: after {iterations:.0f} iterations the relative "
-                f"residual is {residual:.2g}, over tol={self.tol:g}. Raise max_iterations. {remedy}"
+                f"residual is {residual:.2g}, over rtol={self.rtol:g}. Raise max_iterations. "
+                + remedy
             )
         elif misfit > _LARGEST_MISFIT:
             warn_accuracy(

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from xspectral.errors import SpectralError
 from xspectral.grid.axis import Axis
@@ -140,18 +139,7 @@ class Tabulation:
 
 def _numbers(kernel: Kernel, lags: list[np.ndarray]) -> np.ndarray:
     """The table of a kernel that is stationary along every axis."""
-    grid = kernel.grid
-    if all(axis.periodic for axis in grid):
-        frequencies = [np.fft.fftfreq(axis.size, axis.step) for axis in grid]
-        frequencies[-1] = np.fft.rfftfreq(grid.shape[-1], grid.steps[-1])
-        density = kernel.folded(frequencies)
-        if not np.isfinite(density).all():
-            raise SpectralError(
-                "The model's density is infinite at zero frequency, so it cannot be made "
-                "periodic. Give periodic=False."
-            )
-        values = scipy.fft.irfftn(density / grid.cell, grid.shape)[np.ix_(*lags)]
-    elif any(axis.periodic for axis in grid):
+    if any(axis.periodic for axis in kernel.grid):
         values = lattice_covariance(kernel, lags, 1e5 * _NEGLIGIBLE)[0]
     else:
         values = evaluate(kernel, lags)

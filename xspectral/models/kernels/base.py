@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -18,6 +18,9 @@ from xspectral.numerics.threads import blocks
 
 #: One array for each axis of a kernel's grid, in the grid's order.
 PerAxis: TypeAlias = Sequence[np.ndarray]
+
+#: The rows of the matrix that takes a lag to units of a model's length.
+Metric: TypeAlias = tuple[tuple[float, ...], ...]
 
 Blurs: TypeAlias = Sequence[Blur]
 #: Sums a density per cell over its aliases, at frequencies in cycles per cell, under these blurs.
@@ -44,13 +47,16 @@ class Kernel(ABC):
     def density(self, frequencies: PerAxis) -> np.ndarray:
         """The two-sided, unfolded density at frequencies that broadcast against each other."""
 
+    def generalised(self, lags: PerAxis) -> np.ndarray:
+        """The covariance but for a constant, which is all that differences depend on."""
+        return self.covariance(lags)
+
     def folded(self, frequencies: PerAxis) -> np.ndarray:
         """The density summed over its aliases, on the outer product of 1-D frequencies."""
         short, banded = self.halves(HEADROOM)
         folded = self._fold(frequencies, short, banded, [Blur()] * len(self.grid))
-        if folded.min(initial=0) < -1e-4 * self.variance * self.grid.cell - 1e-7 * folded.max(
-            initial=0
-        ):
+        allowed = 1e-4 * self.variance * self.grid.cell + 1e-7 * folded.max(initial=0)
+        if folded.min(initial=0) < -allowed:
             raise SpectralError(
                 f"The function is not a covariance along {self.grid.dims}: its density falls to "
                 f"{folded.min():.3g}. Give a positive definite one, or use xs.FromDensity."
@@ -102,8 +108,7 @@ class Kernel(ABC):
         extent = np.full(ndim, 8)
         while True:
             above = np.abs(self.on_lattice([np.arange(-n, n + 1) for n in extent])) > level
-            reach = np.array([np.abs(index - n).max(initial=0) for index, n in
-                              zip(np.nonzero(above), extent, strict=True)])  # fmt: skip
+            reach = np.abs(np.argwhere(above) - extent).max(0, initial=0)
             unsure = 2 * reach >= extent
             extent = np.where(unsure, 2 * extent, extent)
             if not unsure.any() or math.prod(2 * extent + 1) > _MOST_PROBED_LAGS:
@@ -144,6 +149,16 @@ class Kernel(ABC):
             f"The covariance along {self.grid.dims} falls too slowly for its density to be folded. "
             "Give the density itself with xs.FromDensity, or use a built-in model."
         )
+
+
+def as_metric(matrix: np.ndarray) -> Metric:
+    return tuple(map(tuple, matrix.tolist()))
+
+
+def shortened(grid: Grid) -> Grid:
+    """The grid of the differences along the last axis."""
+    *others, last = grid
+    return replace(grid, axes=(*others, replace(last, size=last.size - 1, slots=None)))
 
 
 def along(kernel: Kernel, grid: Grid, values: PerAxis) -> list[np.ndarray]:

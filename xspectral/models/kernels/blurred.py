@@ -10,7 +10,7 @@ import numpy as np
 from xspectral.errors import warn_accuracy
 from xspectral.models.kernels.base import Kernel, PerAxis, pointwise
 from xspectral.models.kernels.radial import Radial
-from xspectral.models.kernels.sphere import Chordal, OnSphere
+from xspectral.models.kernels.sphere import Chordal, OnSphere, as_round_gaussian
 from xspectral.numerics.covariances.blur import Blur
 from xspectral.numerics.covariances.folding import alias_sum, sum_of_products
 from xspectral.numerics.covariances.interpolation import Function
@@ -157,10 +157,8 @@ class BlurredOnSphere(OnSphere):
         return self.kernel.from_density
 
     def _radians(self, blurs: tuple[Blur, ...]) -> float:
-        steps = self.grid.local_plane().steps
-        variances = [blur.variance * step**2 for blur, step in zip(blurs, steps, strict=True)]
-        sigma = math.sqrt(sum(variances) / 2)
-        if any(blur.boxes for blur in blurs) or not math.isclose(*variances):
+        sigma, exact = as_round_gaussian(self.grid, blurs)
+        if not exact:
             warn_accuracy(
                 "On the sphere a cell average, a top hat or an elliptical beam is taken as the "
                 f"round Gaussian of the same spread, sigma = {sigma / 1000:.4g} km. That is close "

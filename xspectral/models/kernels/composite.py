@@ -28,10 +28,10 @@ class _Composite(Kernel):
         return self._over_parts(lambda part: part.density(along(part, self.grid, frequencies)))
 
     def folded(self, frequencies: PerAxis) -> np.ndarray:
-        return self._outer(lambda part: part.folded(along(part, self.grid, frequencies)))
+        return self.outer(lambda part: part.folded(along(part, self.grid, frequencies)))
 
     def on_lattice(self, offsets: PerAxis) -> np.ndarray:
-        return self._outer(lambda part: part.on_lattice(along(part, self.grid, offsets)))
+        return self.outer(lambda part: part.on_lattice(along(part, self.grid, offsets)))
 
     def between(self, first: PerAxis, second: PerAxis) -> np.ndarray:
         return self._over_parts(
@@ -61,9 +61,12 @@ class _Composite(Kernel):
         total = functools.reduce(type(self)._combine, map(evaluate, self.parts))
         return total if self.scale == 1 else self.scale * total
 
-    def _outer(self, evaluate: Callable[[Kernel], np.ndarray]) -> np.ndarray:
+    def outer(self, evaluate: Callable[[Kernel], np.ndarray]) -> np.ndarray:
+        """Combine tables of the parts, each of which ends in an axis for each of its part's."""
+
         def spread(part: Kernel) -> np.ndarray:
-            others = [i for i, dim in enumerate(self.grid.dims) if dim not in part.grid.dims]
+            axes = enumerate(self.grid.dims, -len(self.grid))
+            others = [i for i, dim in axes if dim not in part.grid.dims]
             return np.expand_dims(evaluate(part), others)
 
         return self._over_parts(spread)

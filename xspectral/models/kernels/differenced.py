@@ -4,26 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xspectral.grid.grid import Grid
-from xspectral.models.kernels.base import Kernel, PerAxis
+from xspectral.models.kernels.base import Kernel, PerAxis, shortened
 from xspectral.models.kernels.composite import KernelProduct, KernelSum
 from xspectral.models.kernels.fractional import Brownian
 
 
 def differenced(kernel: Kernel) -> Kernel:
     """The kernel of the differences along the last axis, on a grid that is one point shorter."""
-    if isinstance(kernel, Brownian):
+    if isinstance(kernel, Brownian) and len(kernel.grid) == 1:
         return kernel.increments()
     grid = shortened(kernel.grid)
     if isinstance(kernel, KernelSum | KernelProduct):
         parts = (differenced(p) if grid.dims[-1] in p.grid.dims else p for p in kernel.parts)
         return replace(kernel, grid=grid, parts=tuple(parts))
     return _Differenced(grid, kernel)
-
-
-def shortened(grid: Grid) -> Grid:
-    *others, last = grid
-    return replace(grid, axes=(*others, replace(last, size=last.size - 1, slots=None)))
 
 
 @dataclass(frozen=True)
@@ -34,14 +28,17 @@ class _Differenced(Kernel):
         *others, last = lags
         step = self.grid.steps[-1]
         behind, here, ahead = (
-            self.field.covariance([*others, last + k * step]) for k in (-1, 0, 1)
+            self.field.generalised([*others, last + k * step]) for k in (-1, 0, 1)
         )
         return 2 * here - behind - ahead
 
     def density(self, frequencies: PerAxis) -> np.ndarray:
-        return self._gain(frequencies) * self.field.density(frequencies)
+        gain = self._gain(frequencies)
+        return gain * np.where(gain > 0, self.field.density(frequencies), 0)
 
     def folded(self, frequencies: PerAxis) -> np.ndarray:
+        if isinstance(self.field, Brownian):  # a surface has no folded density of its own
+            return super().folded(frequencies)
         return self._gain(frequencies) * self.field.folded(frequencies)
 
     @property

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +15,8 @@ from xspectral.models.kernels.base import Kernel, PerAxis
 class OnLattice(Kernel):
     """A kernel whose density is periodic, and counts as zero beyond the Nyquist frequency."""
 
-    def periodic_density(self, frequencies: PerAxis) -> np.ndarray:
-        raise NotImplementedError
+    @abstractmethod
+    def periodic_density(self, frequencies: PerAxis) -> np.ndarray: ...
 
     def density(self, frequencies: PerAxis) -> np.ndarray:
         steps = self.grid.steps

@@ -1,12 +1,13 @@
 """Kernels of fractional Gaussian noise and of fractional Brownian fields."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from xspectral.errors import SpectralError
-from xspectral.models.kernels.base import Kernel, PerAxis
+from xspectral.models.kernels.base import Kernel, Metric, PerAxis, shortened
+from xspectral.numerics.covariances.folding import norm
 from xspectral.numerics.covariances.fractional import (
     brownian_constant,
     noise_correlation,
@@ -48,20 +49,20 @@ class Brownian(Kernel):
 
     level: float
     hurst: float
-    metric: tuple[tuple[float, ...], ...]
+    metric: Metric
 
     def variogram(self, lags: PerAxis) -> np.ndarray:
         """Half the variance of the difference over these lags."""
-        rows = (sum(a * x for a, x in zip(row, lags, strict=True)) for row in self.metric)
-        return self.level / 2 * np.asarray(sum(row * row for row in rows)) ** self.hurst
+        return self.level / 2 * norm(np.array(self.metric), lags) ** (2 * self.hurst)
 
-    def increments(self) -> Kernel:
-        """The kernel of the differences along the last axis, on a grid one point shorter."""
-        *others, last = self.grid
-        grid = replace(self.grid, axes=(*others, replace(last, size=last.size - 1, slots=None)))
-        if others:
-            return _Differences(grid, self)
-        return Increments(grid, 2 * float(self.variogram([np.array(last.step)])), self.hurst)
+    def generalised(self, lags: PerAxis) -> np.ndarray:
+        return -self.variogram(lags)
+
+    def increments(self) -> Increments:
+        """The steps of a path, in a closed form that keeps its digits at long lags."""
+        (axis,) = self.grid
+        level = 2 * float(self.variogram([np.array(axis.step)]))
+        return Increments(shortened(self.grid), level, self.hurst)
 
     def covariance(self, lags: PerAxis) -> np.ndarray:
         raise SpectralError(
@@ -77,12 +78,10 @@ class Brownian(Kernel):
         return self.variogram(a) + self.variogram(b) - self.variogram(apart)
 
     def density(self, frequencies: PerAxis) -> np.ndarray:
-        dual = np.linalg.inv(self.metric).T
-        rows = (sum(a * f for a, f in zip(row, frequencies, strict=True)) for row in dual)
-        squares, ndim = np.asarray(sum(row * row for row in rows)), len(self.grid)
+        dual, ndim = np.linalg.inv(self.metric).T, len(self.grid)
         scale = self.level * abs(np.linalg.det(dual)) * brownian_constant(self.hurst, ndim)
         with np.errstate(divide="ignore"):
-            return scale * squares ** -(self.hurst + ndim / 2)
+            return scale * norm(dual, frequencies) ** -(2 * self.hurst + ndim)
 
     def folded(self, frequencies: PerAxis) -> np.ndarray:
         if len(self.grid) > 1:
@@ -94,30 +93,14 @@ class Brownian(Kernel):
         return np.divide(steps, gain, out=np.full_like(steps, np.inf), where=gain > 0)
 
     @property
+    def even(self) -> bool:
+        return bool(np.count_nonzero(self.metric) == len(self.grid))
+
+    @property
     def variance(self) -> float:
         """That of the far corner, the scale for errors."""
         far = [np.array(axis.positions[-1] - axis.start) for axis in self.grid]
         return 2 * float(self.variogram(far))
-
-
-@dataclass(frozen=True)
-class _Differences(Kernel):
-    field: Brownian
-
-    def covariance(self, lags: PerAxis) -> np.ndarray:
-        *others, last = lags
-        shifted = (
-            self.field.variogram([*others, last + k * self.grid.steps[-1]]) for k in (-1, 0, 1)
-        )
-        return sum((w * x for w, x in zip((1, -2, 1), shifted, strict=True)), np.zeros(()))
-
-    def density(self, frequencies: PerAxis) -> np.ndarray:
-        gain = 4 * np.sin(np.pi * frequencies[-1] * self.grid.steps[-1]) ** 2
-        return gain * np.where(gain > 0, self.field.density(frequencies), 0)
-
-    @property
-    def even(self) -> bool:
-        return np.count_nonzero(self.field.metric) == len(self.grid)
 
 
 def intrinsic(kernel: Kernel) -> bool:

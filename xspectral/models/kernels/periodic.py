@@ -8,11 +8,18 @@ import numpy as np
 import scipy
 
 from xspectral.errors import SpectralError, warn_accuracy
+from xspectral.grid.grid import Grid
 from xspectral.models.kernels.base import Kernel, PerAxis, along
 from xspectral.models.kernels.composite import KernelProduct, KernelSum
 from xspectral.models.kernels.sphere import rows_and_columns
 
 _MOST_IMAGES = 256
+
+
+def halved_frequencies(grid: Grid) -> list[np.ndarray]:
+    """The frequencies along each axis, laid out as by ``rfftn``."""
+    *whole, last = grid
+    return [*(np.fft.fftfreq(a.size, a.step) for a in whole), np.fft.rfftfreq(last.size, last.step)]
 
 
 def with_images(kernel: Kernel, offsets: PerAxis) -> np.ndarray:
@@ -21,17 +28,17 @@ def with_images(kernel: Kernel, offsets: PerAxis) -> np.ndarray:
     if not any(axis.periodic for axis in grid):
         return kernel.on_lattice(offsets)
     if isinstance(kernel, KernelSum | KernelProduct):
-        return kernel._outer(lambda part: with_images(part, along(part, grid, offsets)))
+        return kernel.outer(lambda part: with_images(part, along(part, grid, offsets)))
     if not all(axis.periodic for axis in grid):
         return _image_by_image(kernel, offsets)
-    density = kernel.folded([np.fft.fftfreq(axis.size, axis.step) for axis in grid])
+    density = kernel.folded(halved_frequencies(grid))
     if not np.isfinite(density).all():
         raise SpectralError(
             f"The covariance falls so slowly that its images round {grid.dims} have no finite sum. "
             "Pass periodic=False, or choose a model with a lighter tail."
         )
     wrapped = (lags % size for lags, size in zip(offsets, grid.shape, strict=True))
-    return scipy.fft.ifftn(density).real[np.ix_(*wrapped)] / grid.cell
+    return scipy.fft.irfftn(density, grid.shape)[np.ix_(*wrapped)] / grid.cell
 
 
 def from_rows(kernel: Kernel, rows: np.ndarray, offsets: PerAxis) -> np.ndarray:
@@ -43,14 +50,7 @@ def from_rows(kernel: Kernel, rows: np.ndarray, offsets: PerAxis) -> np.ndarray:
     if not kernel.on_sphere:
         return with_images(kernel, offsets)[None]
     if isinstance(kernel, KernelSum | KernelProduct):
-        spread = (
-            np.expand_dims(
-                from_rows(part, rows, along(part, grid, offsets)),
-                [1 + i for i, dim in enumerate(grid.dims) if dim not in part.grid.dims],
-            )
-            for part in kernel.parts
-        )
-        return kernel.scale * functools.reduce(type(kernel)._combine, spread)
+        return kernel.outer(lambda part: from_rows(part, rows, along(part, grid, offsets)))
     latitude, longitude = rows_and_columns(grid)
     order = 1 if grid.axes[0] is latitude else -1
     north, east = offsets[::order]

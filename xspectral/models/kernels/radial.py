@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from xspectral.models.kernels.base import Banded, Blurs, Kernel, PerAxis
+from xspectral.models.kernels.base import Banded, Blurs, Kernel, Metric, PerAxis
 from xspectral.numerics.covariances.blur import Blur
 from xspectral.numerics.covariances.folding import (
     folded_gaussians,
@@ -26,7 +26,7 @@ class Radial(Kernel):
 
     profile: Profile
     level: float
-    metric: tuple[tuple[float, ...], ...]
+    metric: Metric
 
     def covariance(self, lags: PerAxis) -> np.ndarray:
         return self.level * self.profile.correlation(norm(np.array(self.metric), lags))

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from xspectral.errors import SpectralError
-from xspectral.models.kernels.base import Kernel
+from xspectral.models.kernels.base import Kernel, as_metric
 from xspectral.models.kernels.blurred import Blurred, BlurredOnSphere
 from xspectral.models.kernels.composite import KernelProduct, KernelSum
 from xspectral.models.kernels.discrete import OnLattice
@@ -80,4 +80,4 @@ def _widened(kernel: Radial, blurs: tuple[Blur, ...]) -> Radial:
     sigmas = np.array([blur.sigma for blur in blurs]) * kernel.grid.steps
     metric = np.triu(np.linalg.cholesky(np.linalg.inv(inverse @ inverse.T + np.diag(sigmas**2))).T)
     level = kernel.level * float(abs(np.linalg.det(metric @ inverse)))
-    return replace(kernel, level=level, metric=tuple(map(tuple, metric.tolist())))
+    return replace(kernel, level=level, metric=as_metric(metric))

@@ -1,6 +1,8 @@
 """Kernels on latitude and longitude. Positions and lags are in degrees."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +10,12 @@ import numpy as np
 from xspectral.errors import SpectralError
 from xspectral.grid.axis import Axis
 from xspectral.grid.grid import Grid
-from xspectral.models.kernels.base import Kernel, PerAxis
+from xspectral.models.kernels.base import Kernel, PerAxis, as_metric
 from xspectral.models.kernels.discrete import White
 from xspectral.models.kernels.radial import Radial
+from xspectral.numerics.covariances.blur import Blur
 from xspectral.numerics.covariances.profiles import Profile
+from xspectral.numerics.filters.ring_convolution import ring_areas
 
 # Latitudes this close to ±90°, a metre, are the pole itself.
 _POLE = 1e-5
@@ -33,6 +37,14 @@ def rows_and_columns(grid: Grid) -> tuple[Axis, Axis]:
 def metres_per_degree(grid: Grid) -> np.ndarray:
     """Along each axis of a spherical grid, in its middle. Other axes have a one."""
     return np.array(grid.local_plane().steps) / grid.steps
+
+
+def as_round_gaussian(grid: Grid, blurs: Sequence[Blur]) -> tuple[float, bool]:
+    """For a blur along each of latitude and longitude: σ in metres, and whether that is exact."""
+    steps = grid.local_plane().steps
+    variances = [blur.variance * step**2 for blur, step in zip(blurs, steps, strict=True)]
+    exact = math.isclose(*variances) and not any(blur.boxes for blur in blurs)
+    return math.sqrt(sum(variances) / 2), exact
 
 
 @dataclass(frozen=True)
@@ -93,7 +105,7 @@ class Chordal(OnSphere):
 
     def on_plane(self) -> Kernel:
         metric = np.diag(metres_per_degree(self.grid) / self.length)
-        return Radial(self.grid.flat(), self.profile, self.level, tuple(map(tuple, metric)))
+        return Radial(self.grid.flat(), self.profile, self.level, as_metric(metric))
 
 
 @dataclass(frozen=True)
@@ -122,7 +134,6 @@ class WhiteOnSphere(OnSphere):
                 "spaced longitudes. Use xs.Nugget for a variance per grid point."
             )
         centres = rows.positions
-        padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
-        edges = np.radians(np.clip((padded[1:] + padded[:-1]) / 2, -90, 90))
         widths = np.radians(np.where(cosine_of(centres) == 0, 360, columns.step))
-        return np.interp(latitude, centres, self.grid.radius**2 * np.diff(np.sin(edges)) * widths)
+        areas = self.grid.radius**2 * ring_areas(np.radians(centres)) * widths
+        return np.interp(latitude, centres, areas)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xspectral.models.kernels.base import Banded, Kernel, PerAxis, pointwise
-from xspectral.models.table import Table
+from xspectral.models.table import Table, shares_of
 from xspectral.numerics.covariances import tabulated
 from xspectral.numerics.covariances.folding import alias_sum
 
@@ -66,7 +66,7 @@ class Interpolated(Kernel):
 
     @property
     def _shares(self) -> np.ndarray:
-        return self.table.shares().transpose(self.order)
+        return shares_of(self.table).transpose(self.order)
 
     @property
     def _shape(self) -> tuple[int, ...]:

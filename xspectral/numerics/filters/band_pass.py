@@ -36,12 +36,15 @@ class Band:
     high: float
     order: int | None
 
-    def __call__(self, values: Any, transform: Transform) -> Any:
+    def __call__(self, values: Any, skipna: bool, transform: Transform) -> Any:
         """The difference of two low passes, so that bands which meet add up, gaps or none."""
         zeroed, valid = split_gaps(values)
         along = dict(zip(self.axes, self.periodic, strict=True))
         if isinstance(valid, np.ndarray) and valid.all():
             return transform(zeroed, self._gain, along)
+        if not skipna:
+            complete = valid.all(self.axes, keepdims=True)
+            return np.where(complete, transform(zeroed, self._gain, along), np.nan)
 
         def below(cut: float) -> Any:
             if cut in (0, math.inf):
@@ -99,12 +102,14 @@ def with_gain(values: np.ndarray, gain: Gain, along: dict[int, bool]) -> np.ndar
         return scipy.fft.idctn(values, axes=mirrored, overwrite_x=True) if mirrored else values
 
 
-def filtered(bands: Sequence[Band], transform: Transform, dtype: np.dtype, values: Any) -> Any:
+def filtered(
+    bands: Sequence[Band], skipna: bool, transform: Transform, dtype: np.dtype, values: Any
+) -> Any:
     """The values through each band in turn."""
     if values.dtype.kind == "c":
         parts = (np.where(np.isnan(values), np.nan, x) for x in (values.real, values.imag))
-        real, imaginary = (filtered(bands, transform, np.dtype(float), x) for x in parts)
+        real, imaginary = (filtered(bands, skipna, transform, np.dtype(float), x) for x in parts)
         return (real + 1j * imaginary).astype(dtype)
     for band in bands:
-        values = band(values, transform)
+        values = band(values, skipna, transform)
     return values.astype(dtype, copy=False)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy
@@ -41,7 +40,7 @@ class RingBlur:
         turns = np.sin(lags * self.step / 2) ** 2
         share = blend(lags, self.columns, size, 0) * (lags < self.columns)
         wanted, first = range(len(self.latitudes))[rows], self.needed(rows).start
-        waves = scipy.fft.rfft(values, size)
+        waves, areas = scipy.fft.rfft(values, size), ring_areas(self.latitudes)
         result = np.empty((*values.shape[:-2], len(wanted), self.columns))
 
         def fill(row: int) -> None:
@@ -49,7 +48,7 @@ class RingBlur:
             here, there = self.latitudes[row], self.latitudes[near, None]
             haversines = np.sin((there - here) / 2) ** 2 + np.cos(here) * np.cos(there) * turns
             weights = np.exp(np.maximum(-2 / self.sigma**2 * haversines, -(TAIL**2)))
-            gains = even_transform(weights * share * self._areas[near, None], -1, size)
+            gains = even_transform(weights * share * areas[near, None], -1, size)
             sources = waves[..., near.start - first : near.stop - first, :]
             total = np.einsum("...rk,rk->...k", sources, gains / gains[:, 0].sum())
             result[..., row - wanted.start, :] = scipy.fft.irfft(total, size)[..., : self.columns]
@@ -57,9 +56,10 @@ class RingBlur:
         in_parallel(fill, wanted)
         return result
 
-    @cached_property
-    def _areas(self) -> np.ndarray:
-        if len(self.latitudes) == 1:
-            return np.ones(1)
-        padded = np.pad(self.latitudes, 1, mode="reflect", reflect_type="odd")
-        return np.diff(np.sin(np.clip((padded[1:] + padded[:-1]) / 2, -np.pi / 2, np.pi / 2)))
+
+def ring_areas(latitudes: np.ndarray) -> np.ndarray:
+    """The area of each row of the unit sphere per radian of longitude. A lone row has one."""
+    if len(latitudes) == 1:
+        return np.ones(1)
+    padded = np.pad(latitudes, 1, mode="reflect", reflect_type="odd")
+    return np.diff(np.sin(np.clip((padded[1:] + padded[:-1]) / 2, -np.pi / 2, np.pi / 2)))

@@ -24,7 +24,7 @@ def solve(
     sides: np.ndarray,
     *,
     free_mean: bool,
-    tol: float,
+    rtol: float,
     most: int,
 ) -> Solution:
     """Solve for each row of `sides`, with `inverse` as the preconditioner.
@@ -52,7 +52,7 @@ def solve(
         found.iterations[rows] = iteration
         direction *= (squares / previous)[:, None]
         direction += step
-        going = found.residuals[rows] > tol
+        going = found.residuals[rows] > rtol
         if iteration == most or not going.any():
             break
         if not going.all():
