@@ -122,7 +122,7 @@ def test_bad_input():
         (spectrum, {"dof": -1}, "positive number"),
         (data, {}, "needs a spectrum"),
         (data.spectral.fft(), {}, "kind 'transform'"),
-        (data.spectral.cross_spectrum(data), {}, "is complex"),
+        (data.spectral.cross_spectrum(data), {}, "cross spectrum has no"),
     ]:
         with pytest.raises(xs.SpectralError, match=message):
             bad.spectral.confidence_interval(**options)

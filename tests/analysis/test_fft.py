@@ -150,3 +150,21 @@ def test_bad_input():
             bad.spectral.ifft()
     with pytest.raises(xs.SpectralError, match="needs real data"):
         (data * 1j).spectral.fft(onesided=True)
+
+
+@pytest.mark.parametrize("units", [{"units": "K"}, {}])
+def test_a_derivative_is_not_described_as_the_original(units):
+    attrs = {"standard_name": "air_temperature", "actual_range": [0, 1], "source": "a model"}
+    data = xr.DataArray(np.arange(8.0), dims="x", attrs=attrs | units)
+    transform = data.spectral.with_spacing(x="2 km").spectral.fft()
+    slope = (transform * 2j * np.pi * transform.freq_x).spectral.ifft()
+    assert slope.attrs == {"source": "a model"}
+    assert transform.where(abs(transform.freq_x) < 0.1, 0).spectral.ifft().attrs == data.attrs
+
+
+@pytest.mark.parametrize("chunks", [None, 4])
+def test_frequencies_masked_with_nan_are_refused(chunks):
+    transform = xr.DataArray(np.arange(8.0), dims="x").spectral.fft()
+    masked = transform.where(abs(transform.freq_x) < 0.2)
+    with pytest.raises(xs.SpectralError, match=r"where\(keep, 0\)"):
+        (masked.chunk(chunks) if chunks else masked).spectral.ifft().compute()

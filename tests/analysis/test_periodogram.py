@@ -209,3 +209,13 @@ def test_bad_data(name):
             getattr(bad.spectral, name)()
     with pytest.raises(xs.SpectralError, match="infinite values"):
         getattr(infinite.chunk(t=7).spectral, name)().compute()
+
+
+def test_weights_follow_the_stored_points():
+    data, weights = noise(x=24), np.arange(1.0, 25)
+    expected = scipy.signal.periodogram(data.values, 4, window=weights)[1]
+    for order in (np.arange(24)[::-1], np.random.default_rng(0).permutation(24)):
+        for window in (weights[order], data.copy(data=weights)):
+            assert_allclose(data[order].spectral.periodogram(window=window), expected, atol=1e-14)
+    expected = scipy.signal.welch(data.values[::-1], 4, window=weights[:8])[1]
+    assert_allclose(data[::-1].spectral.welch(segment=8, window=weights[:8]), expected)

@@ -47,6 +47,12 @@ def test_estimated_spectra_follow_a_coherence_and_a_lag_that_change_with_frequen
     )
 
 
+def test_the_other_may_be_stored_in_any_order():
+    data = draws(xs.Multivariate(MODELS, 0.5), y=6, x=10)
+    modes = data.u.spectral.sum_and_difference(data.v[::-1].T)
+    xr.testing.assert_allclose(modes, data.u.spectral.sum_and_difference(data.v))
+
+
 def test_a_multiple_has_no_difference_mode():
     data = draws(xs.Multivariate(MODELS), y=12, x=10).u
     modes = data.spectral.sum_and_difference(5 - 3 * data.T)
@@ -80,9 +86,9 @@ def test_a_series_against_every_point_of_a_dataset():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (lambda v: {"other": v.values}, "as a DataArray"),
+        (lambda v: {"other": v.values}, "must be a DataArray"),
         (lambda v: {"other": v * 1j}, "real variables"),
-        (lambda v: {"other": v.assign_coords(x=v.x + 1)}, "not on the data's grid"),
+        (lambda v: {"other": v.assign_coords(x=v.x + 1)}, "not aligned along 'x'"),
         (lambda v: {"other": v[0], "dim": "y"}, "lacks 'y'"),
         (lambda v: {"other": v.rename("w"), "model": xs.Multivariate(MODELS)}, "names both"),
         (lambda v: {"other": v, "model": xs.Multivariate(MODELS), "smoothing": 1}, "Leave one out"),

@@ -122,3 +122,59 @@ def test_bad_input(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"xspectral\[plotting\]"):
         data.spectral.periodogram().spectral.plot()
+
+
+def test_values_of_both_signs_are_all_shown():
+    data = series()
+    cross = data[:, 0].spectral.cross_spectrum(data[:, 1], segment=24)
+    excess = data[:, 0].spectral.periodogram() - data[:, 0].spectral.density(xs.Nugget(1))
+    for values, scale in ((cross.imag, "linear"), (excess, "linear"), (abs(cross), "log")):
+        ax = values.spectral.plot(ax=plt.subplots()[1])
+        assert (ax.get_yscale(), len(ax.collections)) == (scale, 0)
+        assert ax.get_ylim()[0] < values[1:].min()
+    image = field().spectral.fft().real
+    norm = image.spectral.plot(ax=plt.subplots()[1]).collections[0].norm
+    assert -norm.vmin == norm.vmax == abs(image).max()
+
+
+def test_the_period_axis_follows_the_labels():
+    ax = series().spectral.welch(segment=24).spectral.plot()
+    with pytest.warns(xs.AccuracyWarning, match="wrong for the earlier lines"):
+        series().spectral.welch(segment=24, units="month").spectral.plot(ax=ax)
+    assert [top.get_xlabel() for top in ax.child_axes] == ["period [month]"]
+
+
+@pytest.mark.parametrize("attrs", [{"units": "K"}, {}])
+def test_a_product_with_the_frequency_takes_a_curve(attrs):
+    data = series()[:, 0].drop_attrs(deep=False).assign_attrs(attrs)
+    spectrum, density = data.spectral.periodogram(), data.spectral.density(xs.Nugget(3))
+    with pytest.raises(xs.SpectralError, match="cannot be scaled"):
+        (spectrum * spectrum.freq_time).spectral.plot(model=xs.Nugget(3))
+    ax = (spectrum * spectrum.freq_time).spectral.plot(model=density * density.freq_time)
+    frequency, drawn = line(ax, "model")[:, :-1]
+    assert_allclose(drawn, frequency / 2)
+    assert ax.get_ylabel().startswith("values derived from the spectrum")
+
+
+def test_a_mean_zonal_spectrum_by_wavenumber():
+    coords = {"lat": [20.0, 40, 60], "lon": np.arange(36) * 10.0}
+    data = xr.DataArray(np.random.default_rng(0).normal(size=(3, 36)), coords)
+    model = xs.Exponential(1, "1000 km")
+    zonal = data.spectral.periodogram("lon").swap_dims(freq_lon="zonal_wavenumber").mean("lat")
+    with pytest.raises(xs.SpectralError, match="which latitudes"):
+        zonal.spectral.plot(model=model)
+    curve = data.spectral.density(model, "lon").mean("lat")
+    ax = zonal.spectral.plot(model=curve)
+    ax.figure.canvas.draw()
+    assert_allclose(line(ax, "model"), [np.arange(1, 19), curve[1:]])
+    assert ax.get_xlabel() == "zonal wavenumber"
+    assert_allclose(sorted(ax.child_axes[0].get_xlim()), sorted(360 / np.array(ax.get_xlim())))
+
+
+def test_groups_and_bare_rings_are_drawn_without_a_band():
+    groups = series()[:, 0].spectral.periodogram().groupby_bins("freq_time", [0, 1, 3, 6]).mean()
+    rings = field().spectral.radial_spectrum()[1:].reset_coords(drop=True)
+    for values, frequency in ((groups, [0.5, 2, 4.5]), (rings, rings.freq_r)):
+        ax = values.spectral.plot(ax=plt.subplots()[1])
+        assert_allclose(ax.lines[0].get_xydata().T, [frequency, values])
+        assert not ax.collections

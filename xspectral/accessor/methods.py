@@ -9,21 +9,24 @@ from xspectral.accessor.variants import (
     with_diagnostics,
     with_one_seed,
 )
-from xspectral.analysis.autocovariance import autocovariance, variogram
+from xspectral.analysis.autocovariance import autocovariance
 from xspectral.analysis.band_variance import band_variance
+from xspectral.analysis.coherence import coherence
 from xspectral.analysis.confidence_interval import confidence_interval
 from xspectral.analysis.convolve import convolve
 from xspectral.analysis.covariance import covariance
-from xspectral.analysis.cross_spectrum import coherence, cross_spectrum
+from xspectral.analysis.cross_spectrum import cross_spectrum
 from xspectral.analysis.density import density
 from xspectral.analysis.expected_periodogram import expected_periodogram
-from xspectral.analysis.fft import fft, ifft
+from xspectral.analysis.fft import fft
 from xspectral.analysis.filter import filter
+from xspectral.analysis.ifft import ifft
 from xspectral.analysis.multitaper import multitaper
 from xspectral.analysis.observe import observe
 from xspectral.analysis.periodogram import periodogram
 from xspectral.analysis.radial_spectrum import radial_spectrum
 from xspectral.analysis.sum_and_difference import sum_and_difference
+from xspectral.analysis.variogram import variogram
 from xspectral.analysis.welch import welch
 from xspectral.grid.coordinates import with_spacing
 from xspectral.grid.reading import read_grid

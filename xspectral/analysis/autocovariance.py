@@ -1,7 +1,4 @@
-"""The sample autocovariance and the variogram."""
-
-import functools
-import operator
+"""The sample autocovariance."""
 
 import numpy as np
 import xarray as xr
@@ -10,7 +7,6 @@ from xspectral.analysis.shared.estimation import analysis_grid
 from xspectral.analysis.shared.labels import label_lags
 from xspectral.analysis.shared.planning import Extent, detrend_option
 from xspectral.chunked.lagged import run_lag_statistic
-from xspectral.chunked.pieces import along
 from xspectral.errors import check_choice
 from xspectral.grid.lags import Lags
 from xspectral.grid.lattice import to_lattice
@@ -66,48 +62,14 @@ def autocovariance(
     check_choice("biased", biased, (True, False))
     grid = analysis_grid(data, dim, "lag_")
     lags = Lags.of(grid, data, units=units, onesided=onesided, max_lag=max_lag)
-    values = _statistic("biased" if biased else "unbiased", data, lags, detrend, skipna)
+    values = lag_statistic("biased" if biased else "unbiased", data, lags, detrend, skipna)
     return label_lags(values, data, lags, title="autocovariance")
 
 
-def variogram(
-    data: xr.DataArray,
-    dim: Dims = None,
-    *,
-    max_lag: Extent | None = None,
-    detrend: str | None = "constant",
-    onesided: bool | str | None = None,
-    units: Units = None,
-    skipna: bool = True,
-) -> xr.DataArray:
-    """Half the mean squared difference between the valid points at every lag, by FFT.
-
-    γ(h) = Σ |z(x + h) - z(x)|² / 2n, over the n pairs at that lag. A lag with none is NaN. The
-    options are those of `autocovariance`.
-
-    Returns
-    -------
-    DataArray
-        On ascending ``lag_<dim>``, in the data's units squared.
-
-    Examples
-    --------
-    >>> series = xr.DataArray([0.0, 1.0, np.nan, 3.0], dims="time")
-    >>> series.spectral.variogram().round(12).values.tolist()
-    [0.0, 0.5, 2.0, 4.5]
-    """
-    grid = analysis_grid(data, dim, "lag_")
-    lags = Lags.of(grid, data, units=units, onesided=onesided, max_lag=max_lag)
-    values = _statistic("variogram", data, lags, detrend or "constant", skipna)
-    # At lag zero the transforms leave their rounding error, where the answer is exactly zero.
-    apart = (along(lag.values != 0, dim, values) for dim, lag in lags.coords().items())
-    exact = values.variable * functools.reduce(operator.or_, apart)
-    return label_lags(values.copy(deep=False, data=exact.data), data, lags, title="variogram")
-
-
-def _statistic(
+def lag_statistic(
     name: str, data: xr.DataArray, lags: Lags, detrend: str | None, skipna: bool
 ) -> xr.DataArray:
+    """The unlabelled "biased" or "unbiased" covariance, or the "variogram"."""
     check_choice("skipna", skipna, (True, False))
     sizes, rank = lags.grid.shape, len(lags.grid)
     shape = padded_shape(sizes, lags.reach, [axis.periodic for axis in lags.grid])

@@ -10,13 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xspectral.analysis.shared.bins import as_frequency, check_radial, is_period
-from xspectral.analysis.shared.labels import (
-    DIAGNOSTICS,
-    is_spectrum,
-    read_frequencies,
-    require_kind,
-)
+from xspectral.analysis.shared.labels import DIAGNOSTICS, read_frequencies, require_kind
 from xspectral.analysis.shared.planning import Extent, Recipe
+from xspectral.analysis.shared.selection import cell_width, rings_of, swapped_dims
 from xspectral.chunked.pieces import along
 from xspectral.errors import SpectralError
 from xspectral.grid.frequencies import Frequencies
@@ -29,11 +25,15 @@ _ROUNDING = 1e-9
 def band_variance(
     data: xr.DataArray, low: Extent | None = None, high: Extent | None = None
 ) -> xr.DataArray:
-    """The integral of a spectral density over the frequencies with low ≤ |f| < high.
+    """The integral of a spectral density over the frequencies with ``low ≤ |f| < high``.
 
     Bands that meet add up, and one that ends at Nyquist includes it. A ring of a radial spectrum
     counts by the share of its width that lies in the band. A cross spectrum of real data gives
     the covariance.
+
+    Selected frequencies or rings count with their own width. Frequencies that were coarsened or
+    interpolated count with their new spacing, which must be even. Labels that could be either,
+    such as every third frequency, are refused.
 
     Parameters
     ----------
@@ -57,7 +57,8 @@ def band_variance(
     """
     frequencies = read_frequencies(data)
     require_kind(data, "band_variance()", "density", "radial_density", "radial_mean")
-    if not is_spectrum(data):
+    data = data.swap_dims(swapped_dims(data, frequencies))
+    if not {*frequencies.dims, "freq_r"} & set(data.dims):
         raise SpectralError(
             "A single frequency has been selected, which leaves no band to integrate over. Call "
             "band_variance() before selecting."
@@ -98,6 +99,7 @@ def band_edges(low: Any, high: Any, frequencies: Frequencies, index: int) -> tup
 def _ring_weights(
     data: xr.DataArray, frequencies: Frequencies, low: Any, high: Any
 ) -> tuple[xr.Variable, Unit]:
+    rings_of(data, frequencies)
     lower, upper = data["freq_r_lower"].variable, data["freq_r_upper"].variable
     band = band_edges(low, high, frequencies, 0)
     width = upper.clip(*band) - lower.clip(*band)
@@ -126,9 +128,7 @@ def _mode_weights(
         masks = [_inside(radius, low, high, frequencies, min(axes))]
     cell, unit = 1.0, Unit()
     for index, dim in axes.items():
-        # A spectrum that was coarsened has wider cells than it was made with.
-        gaps = np.diff(np.unique(data[dim].values))
-        cell *= gaps.min() if len(gaps) else frequencies.steps[index]
+        cell *= cell_width(data[dim], frequencies, index)
         unit *= frequencies.units[index]
     return functools.reduce(operator.and_, masks) * cell, unit
 
@@ -136,7 +136,5 @@ def _mode_weights(
 def _inside(values: Any, low: Any, high: Any, frequencies: Frequencies, index: int) -> Any:
     start, stop = band_edges(low, high, frequencies, index)
     nyquist = frequencies.turn / (2 * frequencies.scaled.steps[index])
-    closed = math.isclose(stop, nyquist, rel_tol=_ROUNDING)
-    return (values >= start * (1 - _ROUNDING)) & (
-        values < stop * (1 + (2 * closed - 1) * _ROUNDING)
-    )
+    beyond = _ROUNDING if math.isclose(stop, nyquist, rel_tol=_ROUNDING) else -_ROUNDING
+    return (values >= start * (1 - _ROUNDING)) & (values < stop * (1 + beyond))

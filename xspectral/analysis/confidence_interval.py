@@ -9,7 +9,8 @@ import scipy
 import xarray as xr
 
 from xspectral.analysis.shared.labels import diagnostic, read_frequencies, require_kind
-from xspectral.analysis.shared.planning import Recipe
+from xspectral.analysis.shared.planning import Recipe, is_cross
+from xspectral.analysis.shared.selection import rings_of, swapped_dims
 from xspectral.chunked.mapping import Output, map_slices
 from xspectral.chunked.pieces import along
 from xspectral.errors import MissingDimensionError, SpectralError
@@ -19,7 +20,7 @@ from xspectral.numerics.estimates.degrees_of_freedom import (
     ring_degrees_of_freedom,
 )
 
-KINDS = ("density", "spectrum", "radial_density", "radial_mean", "coherence")
+_KINDS = ("density", "spectrum", "radial_density", "radial_mean", "coherence")
 
 
 def confidence_interval(
@@ -54,12 +55,13 @@ def confidence_interval(
     16.0
     """
     frequencies = read_frequencies(data)
-    require_kind(data, "confidence_interval()", *KINDS)
+    require_kind(data, "confidence_interval()", *_KINDS)
     if not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise SpectralError(f"level={level!r} is not a probability. Give one such as 0.95.")
-    if data.dtype.kind == "c":
-        raise SpectralError(
-            "A cross spectrum is complex and has no interval. Use that of .spectral.coherence()."
+    if is_cross(data):
+        raise MissingDimensionError(
+            "A cross spectrum has no χ² interval, and neither has its real part, imaginary part or "
+            "magnitude. Use that of .spectral.coherence()."
         )
     freedom = _estimated(data, frequencies) if dof is None else _given(dof, data)
     bounds = _fisher if data.attrs["xspectral_kind"] == "coherence" else _chi_square
@@ -94,6 +96,8 @@ def _estimated(data: xr.DataArray, frequencies: Frequencies) -> xr.Variable:
             "The spectrum does not say how it was estimated, so its degrees of freedom are not "
             "known. A model's has none; for any other, give dof=."
         )
+    swaps = swapped_dims(data, frequencies)
+    data = data.swap_dims(swaps)
     covariances = mode_covariances(recipe.estimator(frequencies), frequencies.grid.shape)
     if "freq_r" in data.coords:
         freedom, origin = _of_rings(data, frequencies, covariances, recipe.real)
@@ -103,7 +107,9 @@ def _estimated(data: xr.DataArray, frequencies: Frequencies) -> xr.Variable:
         reduced, least = freedom * valid, freedom.clip(max=2)
         freedom = reduced.where(reduced > least, least).where(valid > 0)
     freedom = freedom.where(~origin) if recipe.detrend else freedom
-    return freedom.transpose(*data.dims, missing_dims="ignore")
+    freedom = freedom.transpose(*data.dims, missing_dims="ignore")
+    given = {name: dim for dim, name in swaps.items()}
+    return xr.Variable([given.get(dim, dim) for dim in freedom.dims], freedom.data)
 
 
 def _of_modes(
@@ -124,15 +130,11 @@ def _of_modes(
 def _of_rings(
     data: xr.DataArray, frequencies: Frequencies, covariances: list[np.ndarray], real: bool
 ) -> tuple[xr.Variable, xr.Variable]:
-    lower, upper, counts = (
-        data[name].values for name in ("freq_r_lower", "freq_r_upper", "mode_count")
-    )
-    # Some rings may have been selected, so the spaces between them are rings with no modes.
-    edges = np.union1d(lower, upper)
-    places, filled = np.searchsorted(edges, lower), np.zeros(len(edges) - 1)
+    edges, places = rings_of(data, frequencies)
+    counts, filled = data["mode_count"].values, np.zeros(len(edges) - 1)
     filled[places] = counts
     freedom = ring_degrees_of_freedom(covariances, frequencies.steps, edges, filled, real)
-    origin = (lower == 0) & (counts == 1)
+    origin = (edges[places] == 0) & (counts == 1)
     return along(freedom[places], "freq_r", data), along(origin, "freq_r", data)
 
 
@@ -141,6 +143,7 @@ def _chi_square(tail: float, values: np.ndarray, dof: np.ndarray) -> tuple[np.nd
     compact = dof[tuple(slice(None) if stride else slice(1) for stride in dof.strides)]
     distinct, places = np.unique(np.round(compact, 9), return_inverse=True)
     factors = (distinct / scipy.special.chdtri(distinct, p) for p in (tail, 1 - tail))
+    values = np.where(values < 0, np.nan, values)  # a difference of spectra is no estimate
     return tuple(values * f.astype(values.dtype)[places].reshape(compact.shape) for f in factors)
 
 

@@ -1,21 +1,13 @@
-"""The cross spectrum and the coherence of two variables."""
+"""The cross spectrum of two variables."""
 
-from collections.abc import Hashable
-from typing import Any
-
-import numpy as np
 import xarray as xr
 
-from xspectral.analysis.shared.estimation import Plan, check_numeric, plan_estimate
-from xspectral.analysis.shared.labels import subject
+from xspectral.analysis.shared.pairs import described_as_both, on_one_lattice, plan_pair
 from xspectral.analysis.shared.planning import Extent
-from xspectral.errors import MissingDimensionError, SpectralError
-from xspectral.grid.frequencies import RADIAN
-from xspectral.grid.lattice import to_lattice
-from xspectral.grid.reading import Dims, measurable_dims, read_grid
+from xspectral.grid.reading import Dims
 from xspectral.grid.rescaling import Units
 from xspectral.grid.units import Unit, unit_of
-from xspectral.numerics.estimates.estimator import COHERENCE, CROSS
+from xspectral.numerics.estimates.estimator import CROSS
 from xspectral.numerics.estimates.tapers import Windows
 
 
@@ -65,7 +57,7 @@ def cross_spectrum(
     >>> round(float(np.angle(cross.sel(freq_time=0.125), deg=True)))
     90
     """
-    plan, (values, valid) = _estimate(
+    plan = plan_pair(
         data,
         other,
         dim,
@@ -82,160 +74,10 @@ def cross_spectrum(
         angular=angular,
         skipna=skipna,
     )
+    values, valid = plan.run(*on_one_lattice(data, other, plan.frequencies.grid))
     title = "cross spectral density" if scaling == "density" else "cross spectrum"
-    return plan.label(values, valid, _pair(data, other), title=title, unit=_product(data, other))
-
-
-def coherence(
-    data: xr.DataArray,
-    other: xr.DataArray,
-    dim: Dims = None,
-    *,
-    segment: Extent | None = None,
-    overlap: float = 0.5,
-    window: Windows = "hann",
-    bandwidth: Extent | None = None,
-    detrend: str | None = "constant",
-    pad: Extent | bool | None = None,
-    onesided: bool | str | None = None,
-    units: Units = None,
-    angular: bool = False,
-    skipna: bool = True,
-) -> xr.Dataset:
-    """The squared coherence |Sxy|² / (Sxx Syy), and the phase of Sxy.
-
-    The options are those of `cross_spectrum`. It needs an average, so give `segment` or
-    `bandwidth`. A slice whose gaps leave it no more than one segment's worth of data gives NaN.
-
-    Returns
-    -------
-    Dataset
-        ``coherence``, from 0 to 1, and ``phase``, in radians and positive where `other` leads.
-
-    Examples
-    --------
-    >>> noise = xr.DataArray(np.random.default_rng(0).normal(size=4000), dims="time")
-    >>> result = noise.spectral.coherence(noise.roll(time=-1), segment=200).sel(freq_time=0.25)
-    >>> round(float(result.coherence), 2), round(float(result.phase), 1)
-    (1.0, 1.6)
-    """
-    plan, (first, second, cross, valid) = _estimate(
-        data,
-        other,
-        dim,
-        products=COHERENCE,
-        segment=segment,
-        overlap=overlap,
-        window=window,
-        bandwidth=bandwidth,
-        detrend=detrend,
-        pad=pad,
-        onesided=onesided,
-        units=units,
-        angular=angular,
-        skipna=skipna,
-    )
-    enough = valid.variable * plan.averages > 1 + 1e-9
-    # Roots come first, since the product of two small densities underflows in single precision.
-    norm = first.variable**0.5 * second.variable**0.5
-    norm = norm.where((norm > 0) & enough)
-    squared = ((abs(cross.variable) / norm) ** 2).clip(max=1)
-    angle: Any = np.arctan2(cross.variable.imag, cross.variable.real)
-    phase = angle.where(norm.notnull())
-    parts = {"coherence": (squared, "squared coherence", Unit()), "phase": (phase, "phase", RADIAN)}
-    result = xr.Dataset()
-    for kind, (values, title, unit) in parts.items():
-        part = first.copy(deep=False, data=values.data)
-        part = plan.label(part, valid, _pair(data, other), kind=kind, title=title, unit=unit)
-        result = result.assign_coords(part.coords).assign({kind: part.variable})
-    return result
-
-
-def _estimate(
-    data: xr.DataArray, other: xr.DataArray, dim: Dims, *, bandwidth: Extent | None, **options: Any
-) -> tuple[Plan, tuple[xr.DataArray, ...]]:
-    if not isinstance(other, xr.DataArray):
-        raise SpectralError(
-            f"other= is of type {type(other).__name__}, and must be a DataArray, so that its "
-            "labels can be checked. Select a variable, or wrap the values with data.copy(data=...)."
-        )
-    check_numeric(other)
-    if dim is None:
-        dim = [
-            name
-            for name in measurable_dims(data)
-            if min(data.sizes[name], other.sizes.get(name, 0)) > 1
-        ]
-        if not dim:
-            raise MissingDimensionError(
-                f"The variables are on {data.dims} and {other.dims}, with no dimension in common "
-                "to transform. Give matching dimensions the same name, with .rename()."
-            )
-    slepians = None if bandwidth is None else (bandwidth, None)
-    plan = plan_estimate([data, other], dim, slepians=slepians, **options)
-    if options["products"] == COHERENCE and plan.averages == 1:
-        raise SpectralError(
-            f"With segment={options['segment']!r} the record holds a single segment, whose "
-            "coherence is 1 at every frequency. Give a segment of a quarter of the record or "
-            "less, or a bandwidth= such as 4."
-        )
-    dims = plan.frequencies.grid.dims
-    grid = read_grid(other, dims)
-    for name in data.dims:
-        if name in other.dims:
-            _check_aligned(data, other, name, transformed=name in dims)
-    return plan, plan.run(to_lattice(data, plan.frequencies.grid), to_lattice(other, grid))
-
-
-def _check_aligned(
-    data: xr.DataArray, other: xr.DataArray, dim: Hashable, transformed: bool
-) -> None:
-    labelled = dim in data.indexes and dim in other.indexes
-    if labelled and transformed:
-        aligned = _same_lattice(data, other, str(dim))
-    else:
-        aligned = data.sizes[dim] == other.sizes[dim]
-        aligned = aligned and (not labelled or data.indexes[dim].equals(other.indexes[dim]))
-        if aligned and transformed:  # bare values would not follow a reordering of the others
-            aligned = all(
-                read_grid(array, str(dim))[str(dim)].slots is None for array in (data, other)
-            )
-    if not aligned:
-        spans = (
-            f"{a.sizes[dim]} points from {a[dim].values[0]} to {a[dim].values[-1]}"
-            for a in (data, other)
-        )
-        raise SpectralError(
-            f"The variables are not aligned along {dim!r}: {' against '.join(spans)}. Put them on "
-            "the same labels and units, with xr.align(a, b, join='inner') or b.interp_like(a)."
-        )
-
-
-def _same_lattice(data: xr.DataArray, other: xr.DataArray, dim: str) -> bool:
-    mine, theirs = read_grid(data, dim)[dim], read_grid(other, dim)[dim]
-    calendars = {
-        axis.calendar and axis.calendar.replace("proleptic_gregorian", "standard")
-        for axis in (mine, theirs)
-    }
-    if mine.size != theirs.size or len(calendars) > 1:
-        return False
-    if mine.unit and theirs.unit and mine.unit != theirs.unit:
-        return False
-    if (
-        data[dim].dtype.kind in "mMO" or mine.calendar
-    ):  # the positions of dates count from the first
-        stamps = {
-            (array.indexes[dim].min(), array[dim].attrs.get("units")) for array in (data, other)
-        }
-        if len(stamps) > 1:
-            return False
-    return bool(np.abs(mine.positions - theirs.positions).max() <= 1e-3 * mine.step)
-
-
-def _pair(data: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
-    """The data, described as both variables."""
-    names = [subject(data), subject(other)]
-    return data.assign_attrs(long_name=" and ".join(names)) if all(names) else data
+    both = described_as_both(data, other)
+    return plan.label(values, valid, both, title=title, unit=_product(data, other))
 
 
 def _product(data: xr.DataArray, other: xr.DataArray) -> Unit | None:

@@ -24,16 +24,16 @@ def periodogram(
 ) -> xr.DataArray:
     """The squared Fourier transform of the whole record, as a power spectral density.
 
-    I(f) = Δ |Σ w(x) z(x) exp(-2πi f·x)|² / Σ w(x)², where z is the detrended data, w the window
-    and Δ the cell size. Both sums run over the valid points.
+    ``I(f) = Δ |Σ w(x) z(x) exp(-2πi f·x)|² / Σ w(x)²``, where z is the detrended data, w the
+    window and Δ the cell size. Both sums run over the valid points.
 
     Parameters
     ----------
     dim
         The dimensions to transform, by default all. The others are treated slice by slice.
     window
-        A SciPy window such as ``"hann"`` or ``("tukey", 0.25)``, one weight per point, or a
-        mapping of these by dimension.
+        A SciPy window such as ``"hann"`` or ``("tukey", 0.25)``, one weight per point in the
+        data's order, or a mapping of these by dimension.
     detrend
         ``"constant"`` removes the mean of the valid points, ``"linear"`` the line or plane that
         fits them best, and None nothing.

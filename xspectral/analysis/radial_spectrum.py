@@ -1,7 +1,6 @@
 """The spectrum as a function of the frequency's magnitude."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -13,20 +12,20 @@ from xspectral.analysis.shared.labels import (
     label_spectrum,
     read_frequencies,
     require_kind,
-    require_whole,
     squared_unit,
     with_diagnostic,
 )
 from xspectral.analysis.shared.planning import Recipe
+from xspectral.analysis.shared.selection import ring_counts, swapped_dims
 from xspectral.chunked.rings import estimate_in_rings, sum_rings
 from xspectral.errors import SpectralError, check_choice
 from xspectral.grid.frequencies import Frequencies, coordinate
 from xspectral.grid.lattice import to_lattice
 from xspectral.grid.reading import Dims
+from xspectral.grid.recorded import require_whole
 from xspectral.grid.rescaling import Units
 from xspectral.grid.units import Unit, unit_of
 from xspectral.numerics.estimates.detrending import working_dtype
-from xspectral.numerics.estimates.rings import mode_counts
 from xspectral.numerics.estimates.tapers import Windows
 
 _TITLES = {"density": "radial", "mean": "ring mean of the"}
@@ -115,6 +114,7 @@ def _of_spectrum(
 ) -> xr.DataArray:
     frequencies = read_frequencies(spectrum)
     require_kind(spectrum, "radial_spectrum()", "density")
+    spectrum = spectrum.swap_dims(swapped_dims(spectrum, frequencies))
     require_whole(spectrum, frequencies, "radial_spectrum()")
     named = None if dim is None else {dim} if isinstance(dim, str) else set(dim)
     other_units = units is not None and {Unit.parse(units)} != {a.unit for a in frequencies.scaled}
@@ -132,7 +132,7 @@ def _of_spectrum(
     unit = unit and unit * frequencies.cell_unit
     result = _labelled(sums, spectrum, frequencies, edges, centres, statistic, unit)
     result.attrs["long_name"] = f"{_TITLES[statistic]} {spectrum.attrs.get('long_name', 'density')}"
-    if recipe and spectrum.dtype.kind != "c":
+    if recipe:
         result.attrs["xspectral_estimator"] = recipe.to_json()
     return result
 
@@ -147,8 +147,7 @@ def _labelled(
     variance_unit: Unit | None,
 ) -> xr.DataArray:
     """The result, from the sums of the density over each ring and, last, over none."""
-    whole = replace(frequencies, onesided=False)
-    counts = mode_counts(edges, [whole.values(axis) for axis in range(len(whole.dims))])
+    counts = ring_counts(edges, frequencies)
     cell, unit = math.prod(frequencies.steps), frequencies.units[0]
     if statistic == "density":
         factors, per = cell / np.diff(edges), unit

@@ -6,21 +6,21 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from xspectral.analysis.shared.estimation import analysis_grid, check_numeric
+from xspectral.analysis.shared.estimation import analysis_grid
 from xspectral.analysis.shared.labels import subject
+from xspectral.analysis.shared.pairs import check_other, common_dims, on_one_lattice
 from xspectral.analysis.shared.smoothing import Smoothing, smoothing_widths
 from xspectral.chunked.mapping import Output, map_slices
-from xspectral.errors import MissingDimensionError, SpectralError
+from xspectral.errors import SpectralError
 from xspectral.grid.grid import Grid
-from xspectral.grid.lattice import from_lattice, to_lattice
-from xspectral.grid.reading import Dims, measurable_dims
+from xspectral.grid.lattice import from_lattice
+from xspectral.grid.reading import Dims
 from xspectral.grid.units import unit_of
 from xspectral.models.binding import bind, place
 from xspectral.models.multivariate import Multivariate
 from xspectral.numerics.estimates.detrending import working_dtype
 from xspectral.numerics.estimates.modes import Spectra, sum_and_difference_modes
 from xspectral.synthesis.shared.joint import Coupling, lags_in_cells
-from xspectral.synthesis.shared.labelling import on_template
 
 
 def sum_and_difference(
@@ -45,7 +45,7 @@ def sum_and_difference(
     Parameters
     ----------
     other
-        Real data on the same coordinates. It may lack dimensions that are not in `dim`.
+        Real data on the same points, stored in any order. It may lack dimensions not in `dim`.
     dim
         The dimensions to transform: by default the model's, or else all that both have.
     model
@@ -71,21 +71,15 @@ def sum_and_difference(
     _check(data, other, model, smoothing)
     if dim is None and model is not None:
         dim = place(model.models[str(data.name)], data, None)[1].dims
-    elif dim is None:
-        dim = [d for d in measurable_dims(data) if other.sizes.get(d, 0) > 1] or None
-    grid = analysis_grid(data, dim, "freq_").evenly_spaced()
-    if missing := [name for name in grid.dims if name not in other.dims]:
-        raise MissingDimensionError(
-            f"other= is on {other.dims} and lacks {missing[0]!r}. Name dimensions that both have."
-        )
-    second = xr.DataArray(on_template(other, data, "other"))
+    grid = analysis_grid(data, common_dims(data, other) if dim is None else dim, "freq_")
+    grid = grid.evenly_spaced()
     spectra = None if model is None else _spectra(model, (data, other), grid)
     dtype = working_dtype(data.dtype, other.dtype)
     modes = map_slices(
         functools.partial(
             sum_and_difference_modes, smoothing_widths(smoothing, grid), spectra, dtype
         ),
-        [to_lattice(data, grid), to_lattice(second, grid)],
+        on_one_lattice(data, other, grid),
         grid.dims,
         [Output(dtype, dict(zip(grid.dims, grid.shape, strict=True)))] * 2,
         growth=12,
@@ -122,12 +116,13 @@ def _spectra(model: Multivariate, pair: tuple[xr.DataArray, ...], grid: Grid) ->
     return first, second, np.where(abs(cross) > 1e-12, cross, 0)
 
 
-def _check(data: xr.DataArray, other: object, model: object, smoothing: Smoothing) -> None:
-    if not isinstance(other, xr.DataArray):
+def _check(data: xr.DataArray, other: xr.DataArray, model: object, smoothing: Smoothing) -> None:
+    check_other(other)
+    if extra := [dim for dim in other.dims if dim not in data.dims]:
         raise SpectralError(
-            f"other= is of type {type(other).__name__}. Give one variable, as a DataArray."
+            f"other= has the dimension {extra[0]!r}, which the data and so the modes lack. Select "
+            "along it, or swap the two variables."
         )
-    check_numeric(other)
     if "c" in (data.dtype.kind, other.dtype.kind):
         raise SpectralError("The modes are those of real variables. Take .real and .imag apart.")
     if model is None:

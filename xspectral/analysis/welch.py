@@ -27,7 +27,8 @@ def welch(
     """The mean periodogram of overlapping segments, which trades resolution for less scatter.
 
     Each segment is detrended and windowed by itself. One with gaps counts in proportion to the
-    weight of its valid points. Points after the last whole segment are not used.
+    weight of its valid points. Segments start at the lowest coordinate, whichever way the data is
+    stored, and points beyond the last whole one are not used.
 
     Parameters
     ----------

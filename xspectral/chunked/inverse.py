@@ -46,6 +46,7 @@ def _inverse(
 ) -> LazyArray:
     axes = tuple(range(-len(shape), 0))
     values = values.astype(working_dtype(values.dtype), copy=False)
+    values = _blockwise(functools.partial(_complete, axes), values, values.dtype)
     for axis in axes[:-1] if onesided else axes:
         values = roll(values, -(shape[axis] // 2), axis)
     values = (transforms.irfftn if onesided else transforms.ifftn)(values, shape, axes=axes)
@@ -53,9 +54,26 @@ def _inverse(
     values = (values if dtype.kind == "c" else values.real) * scale
     if dtype.kind in "fc":
         return values.astype(dtype, copy=False)
+    return _blockwise(functools.partial(_rounded, dtype), values, dtype)
+
+
+def _blockwise(
+    function: Callable[..., np.ndarray], values: LazyArray, dtype: np.dtype
+) -> LazyArray:
     if isinstance(values, np.ndarray):
-        return _rounded(dtype, values)
-    return values.map_blocks(functools.partial(_rounded, dtype), meta=values._meta.astype(dtype))
+        return function(values)
+    return values.map_blocks(function, meta=np.empty((0,) * values.ndim, dtype))
+
+
+def _complete(axes: tuple[int, ...], values: np.ndarray) -> np.ndarray:
+    """A slice with no data is NaN throughout. Any other NaN would wipe out its slice unnoticed."""
+    missing = np.isnan(values)
+    if missing.any() and (missing.any(axes) != missing.all(axes)).any():
+        raise SpectralError(
+            "The transform is NaN at some frequencies, which would make all of the inverse NaN. "
+            "To remove frequencies set them to zero, with .where(keep, 0) or .fillna(0)."
+        )
+    return values
 
 
 def _rounded(dtype: np.dtype, values: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ class Axis:
     Computations see only the lattice. `slots` holds the lattice index of each stored point, so
     descending or unsorted coordinates, absent steps and a repeated longitude are all one case.
     It is None where the points are stored in lattice order. An uneven axis lists its `points`,
-    and its `step` is their mean distance.
+    and its `step` is their mean distance. Storage may have moved each position by `rounding`.
     """
 
     name: str
@@ -36,6 +36,7 @@ class Axis:
     periodic: bool = False
     points: tuple[float, ...] | None = field(default=None, repr=False)
     slots: np.ndarray | None = field(default=None, compare=False, repr=False)
+    rounding: float = field(default=0.0, compare=False, repr=False)
 
     @property
     def regular(self) -> bool:

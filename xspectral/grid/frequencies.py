@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xspectral.errors import SpectralError, check_choice
+from xspectral.grid.fractions import as_fraction
 from xspectral.grid.grid import Grid
 from xspectral.grid.rescaling import Units, in_units
 from xspectral.grid.units import Unit
@@ -88,8 +89,10 @@ class Frequencies:
         return np.arange(size) - size // 2
 
     def values(self, axis: int) -> np.ndarray:
-        # Dividing last makes 365 cycles in 365 days exactly 1.
-        return self.modes(axis) / (self.shape[axis] * self.scaled.steps[axis]) * self.turn
+        # One division of whole numbers gives the same label whatever the length of the record.
+        step = as_fraction(self.scaled.steps[axis])
+        span = float(self.shape[axis] * step.numerator)
+        return self.modes(axis) * float(step.denominator) / span * self.turn
 
     def arranged(self, density: np.ndarray) -> np.ndarray:
         """A two-sided density in DFT order on the last axes, put on these frequencies."""

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xspectral.errors import SpectralError
+from xspectral.grid.fractions import as_fraction
 from xspectral.grid.frequencies import coordinate, halved
 from xspectral.grid.grid import Grid
 from xspectral.grid.quantity import AmountLike
@@ -65,6 +66,7 @@ class Lags:
     def coords(self) -> dict[str, xr.Variable]:
         coords = {}
         for index, (dim, axis) in enumerate(zip(self.dims, self.scaled, strict=True)):
-            values = np.arange(self.span(index).start, self.span(index).stop) * axis.step
+            span, step = self.span(index), as_fraction(axis.step)
+            values = np.arange(span.start, span.stop) * float(step.numerator) / step.denominator
             coords[dim] = coordinate(dim, values, f"lag along {axis.name}", axis.unit or Unit())
         return coords

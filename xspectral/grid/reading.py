@@ -183,7 +183,7 @@ def _read_axis(data: Data, dim: str) -> Axis:
     if kind == "latitude" and np.abs(values).max() > 90 + max(rounding, 1e-6):
         kind = "horizontal"  # only named like a latitude
     unit = DEGREE if kind in ("latitude", "longitude") else unit_of(coordinate)
-    axis = Axis(dim, len(values), unit=unit, kind=kind)
+    axis = Axis(dim, len(values), unit=unit, kind=kind, rounding=rounding)
     return (lay_out_longitude if kind == "longitude" else lay_out)(axis, values, rounding)
 
 

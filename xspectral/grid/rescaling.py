@@ -11,7 +11,9 @@ import xarray as xr
 from xspectral.errors import SpectralError, warn_accuracy
 from xspectral.grid.axis import Axis
 from xspectral.grid.coordinates import wrf_remedy
+from xspectral.grid.fractions import as_meant
 from xspectral.grid.grid import Grid
+from xspectral.grid.quantity import Amount, Quantity
 from xspectral.grid.reading import kind_of
 from xspectral.grid.stamps import values_of
 from xspectral.grid.units import METRE, Unit
@@ -25,7 +27,7 @@ _METRIC_TOLERANCE = 0.1
 
 def in_units(grid: Grid, units: Units, data: xr.DataArray | None = None) -> Grid:
     """The grid with its steps in these units. `data` gives the latitude where the grid has none."""
-    targets = _targets(grid, units)
+    grid, targets = replace(grid, axes=tuple(map(as_meant, grid))), _targets(grid, units)
     flattened = {a.kind for a in grid if a.name in targets and _needs_metric(a, targets[a.name])}
     latitude = _middle_latitude(grid, data) if "longitude" in flattened else 0.0
     plane = grid.local_plane(latitude)
@@ -36,6 +38,16 @@ def in_units(grid: Grid, units: Units, data: xr.DataArray | None = None) -> Grid
         for axis, flat in zip(grid, plane, strict=True)
     )
     return replace(grid, axes=tuple(axes))
+
+
+def measured(axis: Axis, amount: Amount, name: str, power: int = 1) -> float:
+    """`Axis.measure` for an option of a spectrum, where ``units=`` turns degrees into lengths."""
+    if isinstance(amount, Quantity) and _needs_metric(axis, amount.units**power):
+        raise SpectralError(
+            f"{name}={amount!r} does not suit dimension {axis.name!r}, which is in degrees. Give "
+            "units='km' where the result is made, for the local metric, or work in degrees."
+        )
+    return axis.measure(amount, name, power)
 
 
 def _targets(grid: Grid, units: Units) -> dict[str, Unit]:

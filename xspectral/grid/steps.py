@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from xspectral.errors import SpectralError
 from xspectral.grid.grid import Grid
 from xspectral.grid.quantity import AmountLike, Quantity, as_amount
+from xspectral.grid.rescaling import measured
 
 
 def by_dimension(value: object, name: str, grid: Grid) -> dict[str, object]:
@@ -30,6 +31,6 @@ def in_steps(
         amount, axis = as_amount(given, name), grid[dim]
         if isinstance(amount, Quantity):
             axis = axis if axis.unit and amount.units.converts_to(axis.unit) else scaled[dim]
-            amount = axis.measure(amount, name) / axis.step
+            amount = measured(axis, amount, name) / axis.step
         steps[dim] = amount
     return steps

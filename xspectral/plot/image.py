@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from xspectral.plot.lines import LINEAR_KINDS, is_signed
 from xspectral.plot.text import label_of
 
 if TYPE_CHECKING:
@@ -14,26 +15,12 @@ if TYPE_CHECKING:
 
 
 def draw_image(
-    ax: Axes,
-    data: xr.DataArray,
-    model: xr.DataArray | None,
-    logarithmic: bool,
-    style: dict[str, Any],
+    ax: Axes, data: xr.DataArray, model: xr.DataArray | None, style: dict[str, Any]
 ) -> None:
     """The image with its colour bar, and the model as contours at the same scale."""
-    from matplotlib.colors import LogNorm
-
     rows, columns = (data[dim] for dim in data.dims)
-    values, positive = data.values, data.values[data.values > 0]
-    if logarithmic and positive.size and "norm" not in style:
-        style = dict(style)
-        # The lowest values are chance, or the removed mean's rounding error.
-        low, high = np.quantile(positive, 0.02), positive.max()
-        style["norm"] = LogNorm(style.pop("vmin", low), style.pop("vmax", high))
-    elif data.attrs["xspectral_kind"] == "phase" and "norm" not in style:
-        style = {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi} | style
-    style = {"rasterized": True} | style
-    mesh = ax.pcolormesh(columns.values, rows.values, values, **style)
+    style = {"rasterized": True} | (style if "norm" in style else _with_scale(data, style))
+    mesh = ax.pcolormesh(columns.values, rows.values, data.values, **style)
     ax.figure.colorbar(mesh, ax=ax, label=label_of(data))
     ax.set(xlabel=label_of(columns), ylabel=label_of(rows))
     ax.locator_params(nbins=5)
@@ -41,3 +28,21 @@ def draw_image(
         levels = np.unique(np.quantile(expected, [0.3, 0.6, 0.85, 0.96, 0.995]))
         lines = ax.contour(columns, rows, expected, levels, colors="white", linewidths=0.8)
         ax.clabel(lines, fmt="%.2g", fontsize="x-small")
+
+
+def _with_scale(data: xr.DataArray, style: dict[str, Any]) -> dict[str, Any]:
+    """The style, with a colour scale that suits the values."""
+    from matplotlib.colors import LogNorm
+
+    kind, positive = data.attrs["xspectral_kind"], data.values[data.values > 0]
+    if kind == "phase":
+        return {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi} | style
+    if is_signed(data.values):
+        reach = np.nanmax(np.abs(data.values))
+        return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} | style
+    if kind in LINEAR_KINDS or not positive.size:
+        return style
+    # The lowest values are chance, or the removed mean's rounding error.
+    style = {"vmin": np.quantile(positive, 0.02), "vmax": positive.max()} | style
+    norm = LogNorm(style.pop("vmin"), style.pop("vmax"))
+    return style | {"norm": norm}

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xspectral.grid.frequencies import Frequencies
+from xspectral.errors import warn_accuracy
+from xspectral.grid.axis import Axis as GridAxis
 from xspectral.plot.text import label_of, literal, with_units
 
 if TYPE_CHECKING:
@@ -18,6 +19,14 @@ if TYPE_CHECKING:
 
 # Values this far below the peak are rounding errors, and would squash the rest of the picture.
 _DEPTH = 1e-24
+
+LINEAR_KINDS = ("coherence", "phase")
+
+
+def is_signed(values: np.ndarray) -> bool:
+    """Whether there are negative values beyond rounding, which a log scale would hide."""
+    finite = values[np.isfinite(values)]
+    return bool(finite.min(initial=0) < -1e-12 * finite.max(initial=0))
 
 
 def draw_line(
@@ -38,14 +47,16 @@ def draw_line(
             ax.fill_between(sign * frequency[side], *ends, color=line.get_color(), alpha=0.2, lw=0)
 
 
-def label_axes(ax: Axes, data: xr.DataArray, dim: str, logarithmic: bool) -> None:
+def label_axes(ax: Axes, data: xr.DataArray, dim: str) -> None:
     ax.set(xscale="log", xlabel=label_of(data[dim]), ylabel=label_of(data))
     _plain_ticks(ax.xaxis)
     shown = data.where(data[dim] != 0).values
     if not np.isfinite(ax.dataLim.intervalx).all():  # the default range has zero, and no period
         magnitudes = np.abs(data[dim].values)
         ax.set_xlim(magnitudes[magnitudes > 0].min() / 2, magnitudes.max() * 2)
-    if logarithmic and (shown > 0).any():
+    if is_signed(np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])):
+        ax.set_yscale("linear")
+    elif data.attrs["xspectral_kind"] not in LINEAR_KINDS and (shown > 0).any():
         ax.set_yscale("log", nonpositive="mask")
         if ax.get_ylim()[0] < (floor := _DEPTH * float(np.nanmax(shown))):
             ax.set_ylim(floor, 10 * float(np.nanmax(shown)))
@@ -64,16 +75,27 @@ def _plain_ticks(axis: Axis) -> None:
     axis.set_minor_formatter(minor)
 
 
-def add_period_axis(ax: Axes, frequencies: Frequencies, dim: str) -> None:
-    axis = frequencies.scaled.axes[frequencies.dims.index(dim) if dim in frequencies.dims else 0]
+def set_period_axis(ax: Axes, axis: GridAxis | None, turn: float) -> None:
+    """Show ``turn / x`` along the top, in place of the axis that an earlier spectrum put there."""
 
     def inverse(values: Any) -> np.ndarray:
-        return frequencies.turn / np.maximum(np.asarray(values, dtype=float), 1e-300)
+        return turn / np.maximum(np.asarray(values, dtype=float), 1e-300)
 
-    if not ax.child_axes:  # an earlier spectrum on these axes has made one
-        top = ax.secondary_xaxis("top", functions=(inverse, inverse))
+    for earlier in [child for child in ax.child_axes if child.get_gid() == "period"]:
+        earlier.remove()
+    if axis is not None:
+        top = ax.secondary_xaxis("top", functions=(inverse, inverse), gid="period")
         _plain_ticks(top.xaxis)
         top.set_xlabel(with_units("period" if axis.kind == "time" else "wavelength", axis.unit))
+
+
+def warn_of_other_units(ax: Axes, frequency: xr.DataArray) -> None:
+    shown, new = ax.get_xlabel(), label_of(frequency)
+    if ax.lines and "frequency" in shown and shown.partition("[")[2] != new.partition("[")[2]:
+        warn_accuracy(
+            f"The axes show {shown!r}, and are now labelled {new!r}, which is wrong for the "
+            "earlier lines. Make the spectra with the same units=, or give other axes with ax=."
+        )
 
 
 def draw_slopes(ax: Axes, data: xr.DataArray, dim: str, slopes: Sequence[float]) -> None:

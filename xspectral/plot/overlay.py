@@ -9,11 +9,15 @@ import xarray as xr
 from xspectral.analysis.density import density
 from xspectral.analysis.radial_spectrum import radial_spectrum
 from xspectral.analysis.shared.labels import label_spectrum, read_frequencies
-from xspectral.analysis.shared.planning import Recipe
+from xspectral.analysis.shared.planning import Recipe, is_cross
+from xspectral.analysis.shared.selection import rings_of, swapped_dims
 from xspectral.errors import SpectralError
 from xspectral.grid.axis import Axis
 from xspectral.grid.frequencies import Frequencies
+from xspectral.grid.reading import kind_of
 from xspectral.grid.units import unit_of
+from xspectral.models.binding import as_model
+from xspectral.models.choosing import is_metric
 
 _KINDS = ("density", "spectrum", "radial_density", "radial_mean")
 _MARKS = {
@@ -28,11 +32,9 @@ _MARKS = {
 def model_like(model: Any, spectrum: xr.DataArray) -> xr.DataArray:
     """The model at the spectrum's frequencies, in its units, scaling and rings."""
     kind, frequencies = spectrum.attrs["xspectral_kind"], read_frequencies(spectrum)
-    if kind not in _KINDS or spectrum.dtype.kind == "c":
-        raise SpectralError(
-            f"A model cannot be drawn over the {spectrum.attrs.get('long_name', kind)}. Leave "
-            "model= out, or plot the spectrum of a single variable."
-        )
+    if isinstance(model, xr.DataArray):
+        return _curve(model, spectrum, frequencies)
+    _check(model, spectrum, frequencies)
     template, dims = _template(spectrum, frequencies), frequencies.grid.dims
     folded = density(
         template,
@@ -45,15 +47,53 @@ def model_like(model: Any, spectrum: xr.DataArray) -> xr.DataArray:
     scale = _scale(spectrum, frequencies) / frequencies.grid.cell
     expected = label_spectrum(folded * scale, template, frequencies)
     if "freq_r" in spectrum.dims:
-        edges = np.union1d(spectrum["freq_r_lower"], spectrum["freq_r_upper"])
+        edges, places = rings_of(spectrum, frequencies)
         units = "degree" if frequencies.scaled.spherical else None
         statistic = kind.removeprefix("radial_")
         rings = radial_spectrum(expected, bins=edges, statistic=statistic, units=units)
-        rings = rings.isel(freq_r=np.searchsorted(edges, spectrum["freq_r_lower"].values))
-        return rings.assign_coords(freq_r=spectrum["freq_r"].variable)
+        return rings.isel(freq_r=places).assign_coords(freq_r=spectrum["freq_r"].variable)
     kept = {dim: spectrum[dim].values for dim in frequencies.dims if dim in spectrum.coords}
     averaged = [dim for dim in frequencies.dims if dim not in kept]
     return expected.sel(kept, method="nearest").mean(averaged, keep_attrs=True)
+
+
+def _curve(curve: xr.DataArray, spectrum: xr.DataArray, frequencies: Frequencies) -> xr.DataArray:
+    """A curve that the user made, at the spectrum's frequencies."""
+    curve = curve.swap_dims(swapped_dims(curve, frequencies)).squeeze()
+    labels = {dim: spectrum[dim].values for dim in spectrum.dims if str(dim).startswith("freq_")}
+    fits = set(labels) <= set(curve.dims) <= set(spectrum.dims)
+    if not fits or not all(np.isin(labels[dim], curve[dim]).all() for dim in labels):
+        raise SpectralError(
+            f"model= is an array of sizes {dict(curve.sizes)}, which is not on the frequencies of "
+            f"the spectrum, of sizes {dict(spectrum.sizes)}. Make both with the same options."
+        )
+    return curve.sel(labels).compute().assign_attrs(xspectral_kind="density")
+
+
+def _check(model: Any, spectrum: xr.DataArray, frequencies: Frequencies) -> None:
+    kind, unit = spectrum.attrs["xspectral_kind"], unit_of(spectrum)
+    if kind not in _KINDS or is_cross(spectrum):
+        raise SpectralError(
+            f"A model cannot be drawn over the {spectrum.attrs.get('long_name', kind)}. Leave "
+            "model= out, or plot the spectrum of a single variable."
+        )
+    # A product with the frequency loses the name, and the units unless it gains the frequency's.
+    if "long_name" not in spectrum.attrs and unit in (None, *frequencies.units):
+        raise SpectralError(
+            "The spectrum has lost its name and units in arithmetic, so a model cannot be scaled "
+            "to match. Treat the model's density alike and give that, as in "
+            "model=density * density.freq_time."
+        )
+    ring = frequencies.grid.find("longitude")
+    kinds = [kind_of(name, coord) for name, coord in spectrum.coords.variables.items()]
+    if ring and not frequencies.grid.spherical and "latitude" not in kinds:
+        lengths = (leaf._length_along(ring.name) for leaf in as_model(model)._leaves())
+        if any(map(is_metric, lengths)):
+            raise SpectralError(
+                "The model has a length in metres, and the spectrum no longer says which latitudes "
+                "it is of. Average the model's density alike and give that, as in "
+                f"model=data.spectral.density(model, {ring.name!r}).mean('lat')."
+            )
 
 
 def _scale(spectrum: xr.DataArray, frequencies: Frequencies) -> float:

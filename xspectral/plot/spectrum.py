@@ -10,13 +10,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xspectral.analysis.confidence_interval import KINDS, confidence_interval
+from xspectral.analysis.confidence_interval import confidence_interval
 from xspectral.analysis.shared.labels import is_spectrum, read_frequencies
 from xspectral.analysis.shared.planning import Recipe
-from xspectral.errors import SpectralError
+from xspectral.analysis.shared.selection import swapped_dims
+from xspectral.errors import MissingDimensionError, SpectralError
+from xspectral.grid.frequencies import Frequencies, coordinate
 from xspectral.models.base import Model
 from xspectral.plot.image import draw_image
-from xspectral.plot.lines import add_period_axis, draw_line, draw_slopes, label_axes
+from xspectral.plot.lines import (
+    draw_line,
+    draw_slopes,
+    is_signed,
+    label_axes,
+    set_period_axis,
+    warn_of_other_units,
+)
 from xspectral.plot.overlay import model_like
 from xspectral.plot.text import entry_name
 
@@ -29,7 +38,7 @@ _MOST_LINES = 10
 def plot(
     data: xr.DataArray,
     *,
-    model: Model | None = None,
+    model: Model | xr.DataArray | None = None,
     level: float | None = 0.95,
     dof: float | None = None,
     slopes: float | Sequence[float] = (),
@@ -40,12 +49,15 @@ def plot(
     """Draw a spectrum: as lines on log axes along one frequency, or as an image over two.
 
     Lazy data is computed. One more dimension, of up to ten entries, gives a line each. Complex
-    values are drawn by their magnitude. A Dataset gets one panel per variable.
+    values are drawn by their magnitude, and values of both signs on a linear scale. A Dataset gets
+    one panel per variable.
 
     Parameters
     ----------
     model
-        A model whose folded density on the spectrum's grid is drawn over it.
+        A model whose folded density on the spectrum's grid is drawn over it. Where the spectrum
+        has lost a dimension, the model takes that to be by a mean, not a sum. For anything else,
+        give the curve itself: a `density` or `expected_periodogram`, treated as the spectrum was.
     level, dof
         Those of the `confidence_interval` that is shaded round an estimate. None draws none.
     slopes
@@ -69,28 +81,30 @@ def plot(
     'frequency along time [day⁻¹]'
     """
     plt, frequencies = pyplot(), read_frequencies(data)
+    binned = any(str(dim).startswith("freq_") and str(dim).endswith("_bins") for dim in data.dims)
+    zonal = "zonal_wavenumber" in data.dims
+    data = _on_frequencies(data, frequencies)
     dims, others = _layout(data)
     slopes = _exponents(slopes)
+    if slopes and len(dims) == 2:
+        raise SpectralError(
+            "slopes= needs a spectrum along one frequency. Use .spectral.radial_spectrum()."
+        )
     data = data.squeeze([dim for dim in data.dims if dim not in (*dims, *others)]).compute()
     expected = None if model is None else model_like(model, data)
-    recipe, kind = Recipe.read(data), data.attrs["xspectral_kind"]
-    banded = level is not None and (recipe or dof) and kind in KINDS and data.dtype.kind != "c"
-    band = (
-        confidence_interval(data, level, dof=dof) if level and banded and len(dims) == 1 else None
-    )
-    if data.dtype.kind == "c":
-        data = abs(data).assign_attrs(data.attrs, long_name=f"magnitude of the {data.long_name}")
-    logarithmic = kind not in ("coherence", "phase")
-    ax = ax or plt.gca()
     if len(dims) == 2:
-        if slopes:
-            raise SpectralError(
-                "slopes= needs a spectrum along one frequency. Use .spectral.radial_spectrum()."
-            )
-        draw_image(ax, data, expected, logarithmic, style)
+        draw_image(ax := ax or plt.gca(), _real(data), expected, style)
         return ax
-    (dim,) = dims
+    band = None if level is None or (binned and dof is None) else _band(data, level, dof)
+    ax, data, (dim,) = ax or plt.gca(), _real(data), dims
+    recipe, turn = Recipe.read(data), frequencies.turn
     symmetric = len(frequencies.dims) == 1 and (recipe is None or recipe.real)
+    axis = frequencies.scaled.axes[frequencies.dims.index(dim) if dim in frequencies.dims else 0]
+    if zonal and data["zonal_wavenumber"].dims == (dim,):
+        waves = {dim: data["zonal_wavenumber"].variable}
+        data, turn = data.assign_coords(waves), axis.size * axis.step
+        expected = expected if expected is None else expected.assign_coords(waves)
+    warn_of_other_units(ax, data[dim])
     _draw_lines(ax, data, dim, band, not symmetric and bool((data[dim] < 0).any()), style)
     labels = ax.get_legend_handles_labels()[1]
     if level and band is not None and (label := f"{100 * level:g}% interval") not in labels:
@@ -99,9 +113,8 @@ def plot(
         _draw_lines(ax, expected, dim, None, False, {"color": "black", "linewidth": 1, "label": ""})
         ax.lines[-1].set_label("model")
     draw_slopes(ax, data, dim, slopes)
-    label_axes(ax, data, dim, logarithmic)
-    if period:
-        add_period_axis(ax, frequencies, dim)
+    label_axes(ax, data, dim)
+    set_period_axis(ax, axis if period else None, turn)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)
     return ax
@@ -122,7 +135,7 @@ def plot_panels(
     model, axes = options.pop("model", None), options.pop("ax", None)
     if axes is None:
         for spectrum in spectra.values():
-            _layout(spectrum)
+            _layout(_on_frequencies(spectrum, read_frequencies(spectrum)))
         size = (6.4, 1 + 3 * len(spectra))
         axes = pyplot().subplots(len(spectra), figsize=size, layout="constrained")[1]
     if np.size(axes) != len(spectra):
@@ -135,6 +148,35 @@ def plot_panels(
         name: operation(spectrum, model=models.get(name), ax=ax, **options)
         for (name, spectrum), ax in zip(spectra.items(), np.ravel(axes), strict=True)
     }
+
+
+def _on_frequencies(data: xr.DataArray, frequencies: Frequencies) -> xr.DataArray:
+    """The spectrum on frequency dimensions, with the groups of `groupby_bins` at their middles."""
+    units = dict(zip(frequencies.dims, frequencies.units, strict=True))
+    for dim, unit in (units | {"freq_r": frequencies.units[0]}).items():
+        bins: Any = data.indexes.get(f"{dim}_bins")
+        if hasattr(bins, "mid"):
+            middles = coordinate(dim, np.asarray(bins.mid), "frequency", unit)
+            data = data.drop_vars(f"{dim}_bins").rename({f"{dim}_bins": dim})
+            data = data.assign_coords({dim: middles})
+    return data.swap_dims(swapped_dims(data, frequencies))
+
+
+def _band(data: xr.DataArray, level: float, dof: float | None) -> xr.Dataset | None:
+    """The confidence interval, if these values have one."""
+    try:
+        band = confidence_interval(data, level, dof=dof)
+    except MissingDimensionError:
+        return None
+    return None if is_signed(data.values) else band
+
+
+def _real(data: xr.DataArray) -> xr.DataArray:
+    """Real values with a description, which arithmetic may have dropped."""
+    title = data.attrs.get("long_name", "values derived from the spectrum")
+    if data.dtype.kind == "c":
+        return abs(data).assign_attrs(data.attrs, long_name=f"magnitude of the {title}")
+    return data.assign_attrs(long_name=title)
 
 
 def _draw_lines(

@@ -11,6 +11,8 @@ from xspectral.errors import SpectralError
 from xspectral.grid.frequencies import RADIAN, Frequencies
 from xspectral.grid.grid import Grid
 from xspectral.grid.quantity import AmountLike, Quantity, as_amount
+from xspectral.grid.rescaling import measured
+from xspectral.grid.units import METRE
 
 #: "linear", "log", a number of rings, a pair such as ("log", 20), or the edges.
 Bins: TypeAlias = str | int | tuple[str, int] | Sequence[AmountLike] | np.ndarray
@@ -23,12 +25,13 @@ def as_frequency(value: Any, name: str, frequencies: Frequencies, index: int = 0
     amount, axis = as_amount(value, name), frequencies.scaled.axes[index]
     if not isinstance(amount, Quantity):
         return amount
-    if is_period(value, name, frequencies, index):
-        period = axis.measure(amount, name)
+    in_degrees = axis.kind in ("latitude", "longitude") and amount.units.converts_to(METRE)
+    if in_degrees or is_period(value, name, frequencies, index):
+        period = measured(axis, amount, name)
         return frequencies.turn / period if period else math.inf
     if axis.unit and amount.units.converts_to(RADIAN / axis.unit):
         amount = Quantity(amount.magnitude / (2 * math.pi), amount.units / RADIAN)
-    return axis.measure(amount, name, -1) * frequencies.turn
+    return measured(axis, amount, name, -1) * frequencies.turn
 
 
 def is_period(value: Any, name: str, frequencies: Frequencies, index: int = 0) -> bool:
@@ -41,14 +44,14 @@ def check_radial(grid: Grid, *, degrees_meant: bool = False) -> None:
     if len({axis.unit for axis in grid}) > 1:
         found = ", ".join(f"{axis.name!r} in '{axis.unit or 'no units'}'" for axis in grid)
         raise SpectralError(
-            f"A radial frequency needs one unit along every axis, but there are {found}. Choose "
-            "like dimensions with dim=, or bring them to one unit with units=."
+            f"A radial frequency needs one unit along every axis, but there are {found}. Where the "
+            "spectrum is made, choose like dimensions with dim=, or one unit with units=."
         )
     if grid.spherical and not degrees_meant:
         raise SpectralError(
             "A radial frequency in degrees would mix degrees east with degrees north, which differ "
-            "in length. Give units='km' for the local metric, or units='degree' to treat the grid "
-            "as flat."
+            "in length. Make the spectrum with units='km' for the local metric, or take the grid "
+            "as flat with radial_spectrum(units='degree')."
         )
 
 
@@ -68,9 +71,8 @@ def ring_edges(bins: Bins, frequencies: Frequencies) -> tuple[np.ndarray, np.nda
         # Edges half-way between multiples of the coarser step leave no ring empty.
         inner = np.arange(math.ceil(nyquist / width - 0.5 - 1e-9)) + 0.5
         if spacing == "log":
-            inner = inner[1:][np.diff(np.floor(_PER_DECADE * np.log10(inner / inner[-1:]))) > 0][
-                :-1
-            ]
+            bands = np.floor(_PER_DECADE * np.log10(inner / inner[-1:]))
+            inner = inner[1:][np.diff(bands) > 0][:-1]
         edges = np.concatenate([[0.0 if spacing == "linear" else lowest], inner * width, [nyquist]])
         if spacing == "linear":
             centres = np.arange(len(edges) - 1) * width

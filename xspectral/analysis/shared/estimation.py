@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import xarray as xr
@@ -17,7 +17,7 @@ from xspectral.grid.lattice import to_lattice
 from xspectral.grid.reading import Dims, read_grid
 from xspectral.grid.rescaling import Units
 from xspectral.grid.units import Unit
-from xspectral.numerics.estimates.estimator import POWER, Estimator
+from xspectral.numerics.estimates.estimator import CROSS, POWER, Estimator
 
 _TITLES = {"density": "power spectral density", "spectrum": "power spectrum"}
 
@@ -76,6 +76,7 @@ def plan_estimate(
     widest = max(arrays, key=lambda array: array.dtype.kind == "c")
     frequencies = Frequencies.of(grid, widest, units=units, angular=angular, onesided=onesided)
     recipe = Recipe.of(frequencies, real=widest.dtype.kind != "c", **options)
+    recipe = replace(recipe, cross=products == CROSS)
     if slepians:
         recipe = recipe.with_slepians(frequencies, *slepians)
     frequencies = padded(frequencies, recipe.segment, pad)

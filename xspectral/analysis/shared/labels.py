@@ -2,21 +2,18 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from xspectral.errors import MissingDimensionError, SpectralError
+from xspectral.errors import MissingDimensionError
 from xspectral.grid.axis import Axis
 from xspectral.grid.frequencies import Frequencies
-from xspectral.grid.grid import Grid
 from xspectral.grid.lags import Lags
 from xspectral.grid.reading import kind_of
+from xspectral.grid.recorded import FORMAT, recorded_frequencies
 from xspectral.grid.units import Unit, unit_of
 
-FORMAT = 1
 DIAGNOSTICS = ("valid_fraction", "variance_left_out")
 _AXIS_FIELDS = ("name", "size", "step", "start", "kind", "calendar", "periodic")
 
@@ -86,8 +83,9 @@ def subject(source: xr.DataArray) -> str:
 
 
 def is_spectrum(data: xr.DataArray) -> bool:
-    """Whether this is a result that still has a frequency dimension."""
-    return "xspectral_grid" in data.attrs and any(str(d).startswith("freq_") for d in data.dims)
+    """Whether this is a result that still runs along a frequency, under any name."""
+    along = [*data.dims, *(name for name, coord in data.coords.items() if coord.ndim)]
+    return "xspectral_grid" in data.attrs and any(str(n).startswith("freq_") for n in along)
 
 
 def read_frequencies(spectrum: xr.DataArray) -> Frequencies:
@@ -102,20 +100,7 @@ def read_frequencies(spectrum: xr.DataArray) -> Frequencies:
             "or the attribute 'xspectral_grid'. Make one with .spectral.periodogram(), .welch() "
             "or .fft(), and keep its attributes (keep_attrs=True)."
         )
-    if (version := spectrum.attrs.get("xspectral_format")) != FORMAT:
-        raise SpectralError(
-            f"The spectrum has xspectral_format={version}, and this version reads format {FORMAT}. "
-            "Upgrade xspectral, or compute the spectrum again."
-        )
-    try:
-        layout = json.loads(spectrum.attrs["xspectral_grid"])
-        own, scaled = zip(*map(_axes_from, layout["axes"]), strict=True)
-        grids = Grid(own, layout["radius"]), Grid(scaled, layout["radius"])
-        return Frequencies(*grids, tuple(layout["shape"]), layout["onesided"], layout["angular"])
-    except (ValueError, TypeError, KeyError) as error:
-        raise SpectralError(
-            f"The attribute 'xspectral_grid' is damaged ({error!r}). Compute the spectrum again."
-        ) from None
+    return recorded_frequencies(spectrum)
 
 
 def require_kind(spectrum: xr.DataArray, operation: str, *kinds: str) -> None:
@@ -126,35 +111,13 @@ def require_kind(spectrum: xr.DataArray, operation: str, *kinds: str) -> None:
         )
 
 
-def require_whole(spectrum: xr.DataArray, frequencies: Frequencies, operation: str) -> None:
-    """Refuse a spectrum whose frequencies have been cut or reordered since it was made."""
-    for index, dim in enumerate(frequencies.dims):
-        made, step = frequencies.values(index), frequencies.steps[index]
-        found = spectrum[dim].values if dim in spectrum.dims else np.empty(0)
-        if found.shape != made.shape or not np.allclose(found, made, 1e-6, 1e-6 * step):
-            raise SpectralError(
-                f"{operation} needs all {len(made)} frequencies of {dim!r} in ascending order, and "
-                f"the {len(found)} that are there differ. Set unwanted ones to zero with "
-                ".where(keep, 0) instead of dropping them."
-            )
-
-
 def _axis_record(axis: Axis, scaled: Axis) -> dict[str, Any]:
     record = {name: getattr(axis, name) for name in _AXIS_FIELDS}
     record["unit"] = axis.unit and str(axis.unit)
-    if scaled.unit != axis.unit:
+    if (scaled.unit, scaled.step) != (axis.unit, axis.step):
         record["scaled"] = {"step": scaled.step, "start": scaled.start, "kind": scaled.kind}
-        record["scaled"]["unit"] = str(scaled.unit)
+        record["scaled"]["unit"] = scaled.unit and str(scaled.unit)
     return record
-
-
-def _axes_from(record: dict[str, Any]) -> tuple[Axis, Axis]:
-    def parsed(fields: dict[str, Any]) -> dict[str, Any]:
-        return fields | {"unit": fields["unit"] and Unit.parse(fields["unit"])}
-
-    scaled = record.pop("scaled", None)
-    axis = Axis(**parsed(record))
-    return axis, replace(axis, **parsed(scaled)) if scaled else axis
 
 
 def _described(

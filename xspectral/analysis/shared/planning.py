@@ -13,8 +13,11 @@ import numpy as np
 import xarray as xr
 
 from xspectral.errors import SpectralError, check_choice
+from xspectral.grid.axis import Axis
 from xspectral.grid.frequencies import Frequencies
 from xspectral.grid.quantity import AmountLike, Quantity, as_amount
+from xspectral.grid.reading import read_grid
+from xspectral.grid.rescaling import measured
 from xspectral.grid.steps import by_dimension, in_steps
 from xspectral.numerics.estimates.estimator import Estimator
 from xspectral.numerics.estimates.tapers import Windows, slepian_tapers, window_weights
@@ -27,7 +30,8 @@ Extent: TypeAlias = AmountLike | Mapping[str, AmountLike]
 class Recipe:
     """How a spectrum is estimated, axis by axis, in plain values that fit in an attribute.
 
-    A window is None, what SciPy takes, a list of weights, or a dict for Slepian tapers.
+    A window is None, what SciPy takes, a list of weights, or a dict for Slepian tapers. All run
+    up the lattice. `cross` marks a product of two variables.
     """
 
     segment: tuple[int, ...]
@@ -36,6 +40,7 @@ class Recipe:
     detrend: str | None
     scaling: str
     real: bool
+    cross: bool = False
 
     @classmethod
     def of(
@@ -57,7 +62,10 @@ class Recipe:
         lengths = _segment_lengths(segment, frequencies)
         hops = tuple(max(1, size - math.floor(overlap * size + 1e-9)) for size in lengths)
         chosen = by_dimension(window, "window", frequencies.grid)
-        windows = tuple(_plain(chosen.get(dim)) for dim in frequencies.grid.dims)
+        windows = tuple(
+            _window(chosen.get(axis.name), axis, size)
+            for axis, size in zip(frequencies.grid, lengths, strict=True)
+        )
         return cls(lengths, hops, windows, detrend_option(detrend), scaling, real)
 
     @classmethod
@@ -90,7 +98,7 @@ class Recipe:
             if axis.name in given:
                 width = as_amount(given[axis.name], "bandwidth")
                 if isinstance(width, Quantity):
-                    width = axis.measure(width, "bandwidth", -1) * size * axis.step
+                    width = measured(axis, width, "bandwidth", -1) * size * axis.step
                 windows[index] = _slepians(width, count, size, axis.name)
         return replace(self, windows=tuple(windows))
 
@@ -107,6 +115,12 @@ class Recipe:
             scaling=self.scaling,
             **fields,
         )
+
+
+def is_cross(spectrum: xr.DataArray) -> bool:
+    """Whether this is a cross spectrum, or a part of one. A coherence is not."""
+    recipe = Recipe.read(spectrum)
+    return spectrum.dtype.kind == "c" or bool(recipe and recipe.cross)
 
 
 def detrend_option(detrend: str | None) -> str | None:
@@ -162,6 +176,21 @@ def _segment_lengths(segment: Extent | None, frequencies: Frequencies) -> tuple[
                 f"({frequencies.grid[dim].describe()}). Give a longer segment."
             )
     return tuple(lengths.get(axis.name, axis.size) for axis in frequencies.grid)
+
+
+def _window(window: Any, axis: Axis, size: int) -> Any:
+    """A window for segments of this size. Weights come in the order of the stored points."""
+    plain = _plain(window)
+    if not isinstance(plain, list) or not plain or isinstance(plain[0], str):
+        return plain
+    if isinstance(window, xr.DataArray) and axis.name in window.indexes:
+        axis = read_grid(window, axis.name)[axis.name]
+    if axis.slots is None:
+        return plain
+    if size == axis.size and len(plain) == axis.stored_size:
+        by_slot = dict(zip(axis.slots.tolist(), plain, strict=True))
+        return [by_slot.get(slot, 0.0) for slot in range(size)]
+    return plain[::-1] if np.all(np.diff(axis.slots) < 0) else plain
 
 
 def _plain(window: Any) -> Any:
