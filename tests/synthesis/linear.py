@@ -26,9 +26,9 @@ class UnitVectors(Noise):
         return result.view(complex) * (1 if scale is None else scale)
 
 
-def response(sampler, dims, per_field, live=(), wrap=lambda noise: noise):
+def response(sampler, dims, per_field, live=()):
     """The sampler's matrix for one row of noise: (noise entries, points in the order of dims)."""
-    noise = wrap(UnitVectors(0, per_field=per_field, live=live))
+    noise = UnitVectors(0, per_field=per_field, live=live)
     fields = sampler.draw(noise, np.arange(2 * per_field), {})
     order = [1 + sampler.dims.index(dim) for dim in dims]
     return fields.transpose(0, *order).reshape(len(fields), -1)

@@ -232,3 +232,12 @@ METRES = blank(y=(np.arange(4.0), "m"), x=(np.arange(5.0), "m"))
 def test_bad_input(template, arguments, message):
     with pytest.raises(xs.SpectralError, match=message):
         template.spectral.sample(**{"model": MODEL} | arguments)
+
+
+def test_other_options_go_by_variable_too():
+    dataset = xr.Dataset({"a": blank(x=5), "b": blank(x=5)})
+    plain = dataset.spectral.sample(MODEL, seed=1)
+    shifted = dataset.spectral.sample(MODEL, seed=1, mean={"a": 1, "b": 2})
+    xr.testing.assert_allclose(shifted, plain + xr.Dataset({"a": 1, "b": 2}))
+    with pytest.raises(xs.SpectralError, match="A mean is given for 'c'"):
+        dataset.spectral.sample(MODEL, mean={"c": 1})

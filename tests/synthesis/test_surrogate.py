@@ -70,7 +70,7 @@ def test_copies_become_unrelated_unless_joint(method):
 def test_iaaft_keeps_the_values_and_reports_its_error(shape):
     data = np.exp(red(*shape) / 3)
     result = data.spectral.surrogate(size=2, seed=1, method="iaaft")
-    once = data.spectral.surrogate(size=2, seed=1, method="iaaft", iterations=1)
+    once = data.spectral.surrogate(size=2, seed=1, method="iaaft", max_iterations=1)
     wanted = abs(np.fft.fftn(data - data.mean()))
     for member in result:
         np.testing.assert_array_equal(np.sort(member, None), np.sort(data, None))
@@ -100,12 +100,12 @@ def test_iaaft_keeps_the_cross_correlation_of_a_dataset():
 def test_gaps_and_absent_steps_stay_and_the_variance_is_kept(method):
     data = red(200, 2).assign_coords(time=np.arange(200)) + 10
     data[50:110, 0], data[:, 1] = np.nan, np.nan
-    result = data.spectral.surrogate("time", size=400, seed=1, method=method, iterations=20)
+    result = data.spectral.surrogate("time", size=400, seed=1, method=method, max_iterations=20)
     assert (result.isnull() == data.isnull()).all()
     squares = ((result[..., 0] - data[:, 0].mean()) ** 2).mean("time")
     assert abs(squares.mean() - data[:, 0].var()) < 4 * squares.std() / 20 + 1e-12
     absent = data[::-1, 0].dropna("time")
-    shorter = absent.spectral.surrogate(size=3, seed=1, method=method, iterations=20)
+    shorter = absent.spectral.surrogate(size=3, seed=1, method=method, max_iterations=20)
     np.testing.assert_allclose(shorter, result[:3, ::-1, 0].dropna("time"))
 
 
@@ -138,7 +138,7 @@ def test_a_real_file_keeps_its_labels_and_can_be_written(iris_files, tmp_path, m
     ("data", "options", "message"),
     [
         (red(9), {"method": "shuffle"}, "Choose one of 'phases', 'iaaft'"),
-        (red(9), {"iterations": 0}, "no count"),
+        (red(9), {"max_iterations": 0}, "no count"),
         (red(9), {"size": 2.5}, "no count"),
         (red(9), {"joint": "time"}, "joint="),
         (red(9) * 1j, {"method": "iaaft"}, "no order"),

@@ -10,25 +10,29 @@ from xspectral.grid.calendars import SINCE
 from xspectral.grid.reading import bounds_names
 from xspectral.models.binding import horizontal_rank
 
+_BY_VARIABLE = ("model", "beam", "noise", "mean", "mask", "marginal")
+
 
 def map_fields(operation: Callable[..., Any], dataset: xr.Dataset, options: dict[str, Any]) -> Any:
     """Run the operation on every field that has its dimensions, and gather the results.
 
-    An option that is a Dataset, and a `model` that is a mapping, give one value per field and
-    restrict the operation to the fields they name. Results that are not labelled come in a dict.
+    An option that is a Dataset, or one of `_BY_VARIABLE` that is a mapping, gives one value per
+    field and restricts the operation to the fields it names. Unlabelled results come in a dict.
     """
     by_field = {
         key: value
         for key, value in options.items()
-        if isinstance(value, xr.Dataset) or (key == "model" and isinstance(value, Mapping))
+        if isinstance(value, xr.Dataset) or (key in _BY_VARIABLE and isinstance(value, Mapping))
     }
     available = fields(dataset)
     models = by_field.get("model", ())
-    if unknown := [name for name in models if name not in available]:
-        raise SpectralError(
-            f"A model is given for {unknown[0]!r}, which is not a field of the Dataset. "
-            f"Choose from {list(available)}."
-        )
+    for key, values in by_field.items():
+        names = () if isinstance(values, xr.Dataset) else values
+        if unknown := [name for name in names if name not in available]:
+            raise SpectralError(
+                f"A {key} is given for {unknown[0]!r}, which is not a field of the Dataset. "
+                f"Choose from {list(available)}."
+            )
     if "model" in options and "model" not in by_field and options.get("dim") is None:
         available = _most_horizontal(available, options["model"])
     results, passed_over = {}, []

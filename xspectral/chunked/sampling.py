@@ -88,12 +88,12 @@ class _Job:
         """Columns of the spectrum, an exchange between workers, and then rows of the field."""
         sampler, rank, dtype = self.sampler, len(self.outer), self.noise.complex_dtype
         leading = tuple((size,) for size in sampler.shape[:-1])
-        # A task holds its input and its result, so together they make one chunk.
+        # Beside a task's input and result, the exchange holds them in pieces as well.
         chunks = (*self.outer, (sampler.half[0],), *leading)
-        chunks = fitted_chunks(chunks, dict(enumerate(leading, rank + 1)), 2 * dtype.itemsize)
+        chunks = fitted_chunks(chunks, dict(enumerate(leading, rank + 1)), 4 * dtype.itemsize)
         columns = self._blocks(_columns, chunks, dtype)
         chunks = (*chunks[:rank], (sampler.half[0],), *wanted[:-1])
-        chunks = fitted_chunks(chunks, {rank: chunks[rank]}, 2 * dtype.itemsize)
+        chunks = fitted_chunks(chunks, {rank: chunks[rank]}, 4 * dtype.itemsize)
         spectrum = np.moveaxis(columns.rechunk(chunks), rank, -1)
         return spectrum.map_blocks(
             functools.partial(_call, _rows, self.path, rank),

@@ -10,5 +10,6 @@ _EXTRAS = {"matplotlib": "plotting", "distributed": "cluster", "zarr": "cluster"
 def require(module: str, purpose: str) -> None:
     if importlib.util.find_spec(module) is None:
         raise SpectralError(
-            f"{purpose} needs {module}. Run: pip install 'xspectral[{_EXTRAS[module]}]'"
+            f"{purpose} needs {module}, from the extra xspectral[{_EXTRAS[module]}]. "
+            f"Run: pip install {module}"
         )

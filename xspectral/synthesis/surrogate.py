@@ -33,7 +33,7 @@ def surrogate(
     seed: Seed = None,
     method: Literal["phases", "iaaft"] = "phases",
     joint: bool = True,
-    iterations: int = 200,
+    max_iterations: int = 200,
     chunks: ChunksLike = None,
 ) -> xr.DataArray:
     """Random fields with the data's own mean and periodogram.
@@ -58,7 +58,7 @@ def surrogate(
         True turns all slices, and all variables of a Dataset, by the same phases, which keeps
         their cross spectra. "iaaft" goes on to adjust variables on the same dimensions together,
         but each slice by itself. False makes slices and variables independent of each other.
-    iterations
+    max_iterations
         The most rounds of "iaaft". A slice stops sooner once its values no longer move.
     chunks
         "auto", or sizes by dimension, for a lazy result. Lazy data gives one by itself.
@@ -89,7 +89,7 @@ class Scrambling:
     size: int | None
     method: str
     joint: bool
-    iterations: int
+    max_iterations: int
     rechunk: bool
 
     @classmethod
@@ -102,7 +102,7 @@ class Scrambling:
         seed: Seed = None,
         method: str = "phases",
         joint: bool = True,
-        iterations: int = 200,
+        max_iterations: int = 200,
         chunks: ChunksLike = None,
     ) -> "Scrambling":
         """See `surrogate` for the options."""
@@ -113,13 +113,15 @@ class Scrambling:
                 "method='iaaft' ranks the values, and complex ones have no order. Make the real "
                 "and imaginary parts two variables of a Dataset, or use method='phases'."
             )
-        if not is_count(iterations):
-            raise SpectralError(f"iterations={iterations!r:.40} is no count. Give 1 or more.")
+        if not is_count(max_iterations):
+            raise SpectralError(
+                f"max_iterations={max_iterations!r:.40} is no count. Give 1 or more."
+            )
         grid = in_drawing_order(analysis_grid(data, dim, "freq_").evenly_spaced())
         layout = Layout.of(data, grid, size, working_dtype(data.dtype), chunks)
         noise = Noise(resolve_seed(seed), ("surrogate",))
         noise = noise if joint else noise.split(data.name)
-        return cls(data, layout, noise, size, method, joint, iterations, chunks is not None)
+        return cls(data, layout, noise, size, method, joint, max_iterations, chunks is not None)
 
     def finish(self, values: xr.DataArray, error: xr.DataArray | None = None) -> xr.DataArray:
         values = from_lattice(values, self.layout.grid).transpose(*self.layout.sizes)
@@ -155,7 +157,7 @@ def _together(group: list[Scrambling]) -> list[xr.DataArray]:
     if first.method == "phases":
         kernel = functools.partial(_by_phases, len(grid), first.noise, dtypes[0])
     else:
-        kernel = functools.partial(_by_ranks, len(grid), first.noise, dtypes, first.iterations)
+        kernel = functools.partial(_by_ranks, len(grid), first.noise, dtypes, first.max_iterations)
         outputs += [Output(np.float32, {})] * len(group)
     arrays = field_numbers(first.layout, first.size, first.joint)
     arrays += [lattice_for(one.layout, one.data) for one in group]
@@ -180,7 +182,7 @@ def _by_ranks(
     rank: int,
     noise: Noise,
     dtypes: tuple[np.dtype, ...],
-    iterations: int,
+    max_iterations: int,
     members: np.ndarray,
     slices: np.ndarray,
     *variables: np.ndarray,
@@ -189,7 +191,7 @@ def _by_ranks(
     starts = [_by_phases(rank, noise, double, members, slices, values) for values in variables]
     stacks = (np.stack(x, members.ndim, dtype=double) for x in (variables, starts))
     values, start = (stack.reshape(-1, len(variables), *shape[-rank:]) for stack in stacks)
-    result, error = adjusted_amplitudes(values, start, iterations)
+    result, error = adjusted_amplitudes(values, start, max_iterations)
     return (
         *(result[:, index].astype(dtype).reshape(shape) for index, dtype in enumerate(dtypes)),
         *(column.astype(np.float32).reshape(members.shape) for column in error.T),

@@ -1,8 +1,16 @@
 """What a sampler is asked for, besides the kernel."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
-METHODS = ("auto", "embedding", "spectral", "hybrid", "cholesky", "tiled")
+import numpy as np
+
+from xspectral.errors import SpectralError, check_choice
+from xspectral.grid.grid import Grid
+from xspectral.models.parameters import number
+
+_METHODS = ("auto", "embedding", "spectral", "hybrid", "cholesky", "tiled")
 
 
 @dataclass(frozen=True)
@@ -22,3 +30,34 @@ class Request:
     def jitter(self, variance: float) -> float:
         """The variance that may be added to make a singular matrix definite."""
         return variance * min(1e-10, self.tol / 1e3)
+
+
+def read_request(method: str, tol: float, embedding: Any, grid: Grid, *, gaussian: bool) -> Request:
+    """Check a user's options. `gaussian` says whether the amplitudes are."""
+    check_choice("method", method, _METHODS)
+    tol, torus = number(0, 1)(tol, "tol"), _torus(embedding, grid)
+    modal = bool(torus) or not gaussian
+    if modal and method in ("cholesky", "tiled"):
+        raise SpectralError(
+            f"method={method!r} has no Fourier modes, so amplitudes= and embedding= do not apply. "
+            "Use method='embedding'."
+        )
+    return Request(method, tol, torus, whole=modal or method in ("spectral", "hybrid"))
+
+
+def _torus(embedding: Any, grid: Grid) -> tuple[tuple[str, int], ...]:
+    """The sizes that a user's ``embedding=`` fixes."""
+    if embedding is None:
+        return ()
+    if isinstance(embedding, str) and embedding == "2n-1":
+        return tuple((axis.name, 2 * axis.size - 1) for axis in grid if not axis.periodic)
+    open_sizes = {axis.name: axis.size for axis in grid if not axis.periodic}
+    if isinstance(embedding, Mapping) and all(
+        isinstance(size, int | np.integer) and size >= open_sizes.get(dim, np.inf)
+        for dim, size in embedding.items()
+    ):
+        return tuple((dim, int(size)) for dim, size in embedding.items())
+    raise SpectralError(
+        f"embedding={embedding!r} is not understood. Give '2n-1', or for dimensions that are not "
+        f"periodic, sizes that are at least the grid's {open_sizes}."
+    )

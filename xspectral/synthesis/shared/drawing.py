@@ -19,11 +19,10 @@ from xspectral.models.base import Model
 from xspectral.models.binding import bind, place
 from xspectral.models.kernels.base import Kernel
 from xspectral.models.kernels.discrete import White
-from xspectral.models.parameters import number
 from xspectral.numerics.noise import Noise
 from xspectral.numerics.samplers.base import Sampler
 from xspectral.numerics.samplers.dense import Dense
-from xspectral.synthesis.planning.request import METHODS, Request
+from xspectral.synthesis.planning.request import Request, read_request
 from xspectral.synthesis.planning.terms import terms_of
 from xspectral.synthesis.shared.amplitudes import Amplitudes, noise_for, resolve_seed
 from xspectral.synthesis.shared.labelling import labelled, mask_for, mean_for, shifted_and_masked
@@ -69,13 +68,12 @@ class Drawing:
         chunks: Any = None,
     ) -> Drawing:
         """See `sample` for the options."""
-        check_choice("method", method, METHODS)
-        tol, dtype = number(0, 1)(tol, "tol"), float_dtype(dtype, data)
+        dtype = float_dtype(dtype, data)
         noise = noise_for(resolve_seed(seed), data.name, dtype, amplitudes)
         placed, grid = place(model, data, dim, periodic)
         grid, unit = in_drawing_order(grid), unit_of(data) or placed._unit
         grid = from_epoch(grid, data) if method == "tiled" else grid
-        request = _request(method, tol, _torus(embedding, grid), amplitudes)
+        request = read_request(method, tol, embedding, grid, gaussian=amplitudes == "gaussian")
         with held_warnings() as approximations:
             kernel, transform = _kernel(placed, grid, unit, request), None
         for message in approximations:
@@ -168,33 +166,3 @@ def _kernel(placed: Model, grid: Grid, unit: Unit | None, request: Request) -> K
         return kernel
     (even,) = grid.select([rows.name]).evenly_spaced()
     return bind(placed, replace(grid, axes=tuple(even if a is rows else a for a in grid)), unit)
-
-
-def _request(
-    method: str, tol: float, torus: tuple[tuple[str, int], ...], amplitudes: Amplitudes
-) -> Request:
-    modal = bool(torus) or amplitudes != "gaussian"
-    if modal and method in ("cholesky", "tiled"):
-        raise SpectralError(
-            f"method={method!r} has no Fourier modes, so amplitudes= and embedding= do not apply. "
-            "Use method='embedding'."
-        )
-    return Request(method, tol, torus, whole=modal or method in ("spectral", "hybrid"))
-
-
-def _torus(embedding: Any, grid: Grid) -> tuple[tuple[str, int], ...]:
-    """The sizes that a user's ``embedding=`` fixes."""
-    if embedding is None:
-        return ()
-    if isinstance(embedding, str) and embedding == "2n-1":
-        return tuple((axis.name, 2 * axis.size - 1) for axis in grid if not axis.periodic)
-    open_sizes = {axis.name: axis.size for axis in grid if not axis.periodic}
-    if isinstance(embedding, Mapping) and all(
-        isinstance(size, int | np.integer) and size >= open_sizes.get(dim, np.inf)
-        for dim, size in embedding.items()
-    ):
-        return tuple((dim, int(size)) for dim, size in embedding.items())
-    raise SpectralError(
-        f"embedding={embedding!r} is not understood. Give '2n-1', or for dimensions that are not "
-        f"periodic, sizes that are at least the grid's {open_sizes}."
-    )

@@ -102,9 +102,8 @@ def shifted_and_masked(
         return operand.set_dims(values.dims).data
 
     if mean is not None:
-        data += spread(xr.Variable((), mean) if isinstance(mean, float) else mean).astype(
-            data.dtype
-        )
+        level = xr.Variable((), mean) if isinstance(mean, float) else mean
+        data += spread(level).astype(data.dtype)
     if keep is not None and values.chunks is None:
         np.copyto(data, np.nan, where=~spread(keep))
     elif keep is not None:
