@@ -37,8 +37,6 @@ class _Differenced(Kernel):
         return gain * np.where(gain > 0, self.field.density(frequencies), 0)
 
     def folded(self, frequencies: PerAxis) -> np.ndarray:
-        if isinstance(self.field, Brownian):  # a surface has no folded density of its own
-            return super().folded(frequencies)
         return self._gain(frequencies) * self.field.folded(frequencies)
 
     @property

@@ -86,7 +86,8 @@ class Brownian(Kernel):
     def folded(self, frequencies: PerAxis) -> np.ndarray:
         if len(self.grid) > 1:
             raise SpectralError(
-                "A fractional Brownian surface has no folded density here. Give fold=False."
+                "A fractional Brownian surface has no folded density here. Give fold=False, or "
+                "for a likelihood method='debiased'."
             )
         gain = 4 * np.sin(np.pi * frequencies[0] * self.grid.cell) ** 2
         steps = self.increments().folded(frequencies)
