@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xspectral as xs
+from tests.strategies import chunkings
 
 WEIGHTS = np.arange(1.0, 16).reshape(3, 5)
 
@@ -170,11 +171,6 @@ OPERATIONS = {
         GLOBE, beam=xs.TopHatBeam(50), noise=xs.Exponential(length=20), size=2, seed=1
     ),
 }
-
-
-def chunkings(size):
-    cuts = st.sets(st.integers(1, size - 1), max_size=2)
-    return cuts.map(lambda inner: tuple(np.diff([0, *sorted(inner), size]).tolist()))
 
 
 @pytest.mark.parametrize("name", OPERATIONS)

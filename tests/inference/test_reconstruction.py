@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xspectral as xs
+from tests.strategies import chunkings
 from xspectral.inference.posteriors import tabulation
 from xspectral.models.binding import place
 from xspectral.models.observed import bind_observation
@@ -189,11 +190,6 @@ def test_noise_free_draws_pass_through_the_data_and_a_pole_is_one_point():
     assert members.isel(lat=[0, -1]).std("lon").max() < 1e-6
     # The same seed must not give the same field as `sample`, or a twin experiment would cheat.
     assert 0.005 < abs(members[0] - truth).max() < 1
-
-
-def chunkings(size):
-    cuts = st.sets(st.integers(1, size - 1), max_size=2)
-    return cuts.map(lambda inner: tuple(np.diff([0, *sorted(inner), size]).tolist()))
 
 
 @settings(max_examples=10)
