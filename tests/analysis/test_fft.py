@@ -168,3 +168,9 @@ def test_frequencies_masked_with_nan_are_refused(chunks):
     masked = transform.where(abs(transform.freq_x) < 0.2)
     with pytest.raises(xs.SpectralError, match=r"where\(keep, 0\)"):
         (masked.chunk(chunks) if chunks else masked).spectral.ifft().compute()
+
+
+def test_the_phase_belongs_to_the_label_on_rounded_coordinates():
+    x = 300 + 0.1 * np.arange(128)
+    result = xr.DataArray(bell(x, 306, 0.4), {"x": x.astype("f4")}).spectral.fft()
+    assert_allclose(result, bell_transform(result.freq_x, 306, 0.4), atol=1e-10)

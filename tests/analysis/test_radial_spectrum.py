@@ -89,3 +89,16 @@ def test_bad_input():
     for options in ({"window": "hann"}, {"units": "m"}, {"dim": "x"}):
         with pytest.raises(xs.SpectralError, match="a spectrum already"):
             data.spectral.periodogram().spectral.radial_spectrum(**options)
+
+
+@pytest.mark.parametrize("shape", [(2, 9), (3, 8), (5, 4, 6), (1100, 1024), (1101, 1023)])
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_every_mode_is_counted_once(shape, imaginary):
+    real, other = np.random.default_rng(0).normal(size=(2, *shape))
+    values = real + imaginary * other
+    radius = np.sqrt(sum(f**2 for f in np.ix_(*map(np.fft.fftfreq, shape))))
+    edges = [0, 0.13001, 0.31001, 0.47001]
+    variances = abs(np.fft.fftn(values, norm="forward")) ** 2
+    expected = np.histogram(radius, edges, weights=variances)[0] / np.diff(edges)
+    rings = xr.DataArray(values).spectral.radial_spectrum(bins=edges, detrend=None)
+    assert_allclose(rings, expected, rtol=1e-9)

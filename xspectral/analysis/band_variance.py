@@ -99,8 +99,8 @@ def band_edges(low: Any, high: Any, frequencies: Frequencies, index: int) -> tup
 def _ring_weights(
     data: xr.DataArray, frequencies: Frequencies, low: Any, high: Any
 ) -> tuple[xr.Variable, Unit]:
-    rings_of(data, frequencies)
-    lower, upper = data["freq_r_lower"].variable, data["freq_r_upper"].variable
+    edges, places = rings_of(data, frequencies)
+    lower, upper = (xr.Variable("freq_r", edges[places + side]) for side in (0, 1))
     band = band_edges(low, high, frequencies, 0)
     width = upper.clip(*band) - lower.clip(*band)
     if data.attrs["xspectral_kind"] == "radial_density":

@@ -108,9 +108,8 @@ def _along_circle(
 
     def series(row: int) -> np.ndarray:
         table = modelled.table({axis.name: reach}, row) * ends
-        return lattice_sum(lambda lags: table[lags[0]], reach[-1:], [cycles[axis.name]], True).clip(
-            0
-        )
+        total = lattice_sum(lambda lags: table[lags[0]], reach[-1:], [cycles[axis.name]], True)
+        return total.clip(0)
 
     rows = modelled.rows(data) if modelled.by_ring else xr.DataArray(0)
     values = np.reshape([series(row) for row in rows.values.flat], (*rows.shape, -1))

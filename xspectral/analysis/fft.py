@@ -106,7 +106,7 @@ def cell_unit(frequencies: Frequencies) -> Unit:
 def phase_shifted(values: xr.DataArray, frequencies: Frequencies, sign: int) -> xr.DataArray:
     """Turn the phases from the first lattice point to the coordinates' zero, or back with +1."""
     variable, dtype = values.variable, np.result_type(values.dtype, np.complex64)
-    for index, (dim, axis) in enumerate(zip(frequencies.dims, frequencies.grid, strict=True)):
+    for index, (dim, axis) in enumerate(zip(frequencies.dims, frequencies.scaled, strict=True)):
         if axis.start:
             offset = axis.start / axis.step / frequencies.shape[index] % 1
             phases = np.exp(sign * 2j * np.pi * (frequencies.modes(index) * offset))

@@ -23,9 +23,8 @@ def run_lag_statistic(
     at_work = 3 * padding * np.result_type(data.dtype, float).itemsize / data.dtype.itemsize
     if slice_fits(data, lags.grid.dims, at_work):
         growth = max(1, padding * dtype.itemsize / data.dtype.itemsize)
-        return map_slices(functools.partial(statistic.in_memory, dtype), *arguments, growth=growth)[
-            0
-        ]
+        kernel = functools.partial(statistic.in_memory, dtype)
+        return map_slices(kernel, *arguments, growth=growth)[0]
     return map_arrays(functools.partial(_axis_by_axis, statistic, dtype), *arguments)[0]
 
 

@@ -33,9 +33,7 @@ class Plane:
         """The sum of the values times each trend, in double precision, along a new last axis."""
         axes = range(-len(self.ramps), 0)
         dtype = np.result_type(values.dtype, np.float64)
-        with np.errstate(
-            invalid="ignore", over="ignore"
-        ):  # the caller looks for what is not finite
+        with np.errstate(invalid="ignore", over="ignore"):  # the caller looks for these
             if not self.linear:
                 return values.sum(tuple(axes), dtype)[..., None]
             margins = [values.sum(tuple(set(axes) - {axis}), dtype) for axis in axes]

@@ -67,7 +67,7 @@ class Estimator:
         """The dtype of each product, for signals of these dtypes."""
         real = np.finfo(working_dtype(*dtypes)).dtype
         return [
-            real if is_power(product) else np.result_type(real, np.complex64)
+            real if _is_power(product) else np.result_type(real, np.complex64)
             for product in self.products
         ]
 
@@ -105,7 +105,7 @@ class Estimator:
         return factors
 
 
-def is_power(product: tuple[int, ...]) -> bool:
+def _is_power(product: tuple[int, ...]) -> bool:
     return len(product) == 2 and product[0] == product[1]
 
 
@@ -114,7 +114,7 @@ def multiplied(
 ) -> np.ndarray:
     """One product of the transforms, as a new array. With `spend` they may be overwritten."""
     first = transforms[product[0]]
-    if not is_power(product):
+    if not _is_power(product):
         return first.conj() * transforms[product[1]] if product[1:] else first.copy()
     parts = (first if first.strides[-1] == first.itemsize else first.copy()).view(first.real.dtype)
     squares = np.square(parts, out=parts if spend else None)

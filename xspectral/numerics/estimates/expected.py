@@ -29,12 +29,14 @@ def expected_estimate(
         for taper in estimator.each_taper():
             pairs = zip(taper, estimator.segment, strict=True)
             along = [np.ones(size) if weights is None else weights for weights, size in pairs]
-            power += count * expected_power(covariance, outer(along) * pattern, trends, power.shape)
+            power += count * _expected_power(
+                covariance, outer(along) * pattern, trends, power.shape
+            )
             weight += count * estimator.weight(estimator.taper_sum(taper, pattern, pattern.shape))
     return power * estimator.factor(np.asarray(weight))
 
 
-def expected_power(
+def _expected_power(
     covariance: np.ndarray, weights: np.ndarray, trends: np.ndarray, shape: Sequence[int]
 ) -> np.ndarray:
     """E|DFT(weights · (z - Σ q (q·z)))|² on a transform of `shape`, for orthonormal trends q."""

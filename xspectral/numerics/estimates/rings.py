@@ -58,7 +58,10 @@ def estimate_rings(
         *map(np.fft.ifftshift, leading),
         last if estimator.onesided else np.fft.ifftshift(last),
     ]
-    batch, index = signal.shape[:-rank], ring_index(edges, unshifted)
+    # Rows at opposite frequencies lie in the same rings, so they are added before they are binned.
+    size, batch = estimator.shape[0], signal.shape[:-rank]
+    unshifted[0] = unshifted[0][: size // 2 + 1] if leading else unshifted[0]
+    index = ring_index(edges, unshifted)
     sums, weight = np.empty((*batch, len(edges))), np.empty(batch)
     single = np.flatnonzero(estimator.side_factors() == 1) if estimator.onesided else None
 
@@ -68,11 +71,16 @@ def estimate_rings(
 
         def gather(rows: slice) -> np.ndarray:
             power = multiplied((0, 0), strip_of(transform, rows, rank), spend=True)
+            if leading:
+                first, stop = max(rows.start, 1), min(rows.stop, (size + 1) // 2)
+                opposite = strip_of(transform, slice(size - first, size - stop, -1), rank)
+                paired = strip_of(power, slice(first - rows.start, stop - rows.start), rank)
+                paired += multiplied((0, 0), opposite, spend=True)
             if single is not None:  # it is quicker to halve these few and double the sums
                 power[..., single] /= 2
             return ring_sums(index[rows], len(edges) - 1, power)
 
-        sums[tile] = sum(in_parallel(gather, strips(transform.shape, rank)))
+        sums[tile] = sum(in_parallel(gather, strips(transform.shape[:-rank] + index.shape, rank)))
 
     in_parallel(run, tiles(batch, math.prod(estimator.shape)))
     factor = estimator.factor(weight)[..., None] * (1 + estimator.onesided)
