@@ -45,11 +45,11 @@ for (gaps, mask), (picture, *histograms) in zip(masks.items(), panels, strict=Tr
             f"{covered:>11.1%} {plain:>+15.4f}"
         )
         estimates = [result.params[name].values for result in fits.values()]
-        edges = np.histogram_bin_edges(estimates, 50)
+        edges = np.histogram_bin_edges(estimates, min(50, count // 2 + 5))
         for (method, colour), values in zip(COLOURS.items(), estimates, strict=True):
             panel.hist(values, edges, color=colour, alpha=0.75, label=method)
         panel.axvline(truth, color="black", linewidth=1, label="truth")
         panel.set(xlabel=name, ylabel="replicates", title=f"95% intervals cover {covered:.0%}")
-panels[0, 2].legend(frameon=False, loc="upper center")
+panels[0, 2].legend(frameon=False, loc="upper right")
 folder.mkdir(parents=True, exist_ok=True)
 figure.savefig(folder / "fit_coverage.png", dpi=130)

@@ -51,11 +51,20 @@ def test_imports_point_down(layer):
 
 
 def test_an_option_has_one_default():
-    """Except where the methods differ by their nature, which these names list."""
+    """But for the exceptions that docs/conventions.md gives reasons for."""
+    exceptions = {
+        "window": {"welch", "cross_spectrum", "coherence"},
+        "bandwidth": {"multitaper"},
+        "detrend": {"fft"},
+        "onesided": {"fft"},
+        "mask": {"expected_periodogram"},
+        "mean": {"loglikelihood"},
+    }
     defaults = defaultdict(set)
     for name, method in vars(SpectralAccessor).items():
         options = () if name.startswith("_") else inspect.signature(method).parameters.values()
         for option in options:
-            if option.default is not option.empty:
+            if option.default is not option.empty and name not in exceptions.get(option.name, ()):
                 defaults[option.name].add(option.default)
-    assert {name for name, values in defaults.items() if len(values) > 1} == {"method", "window"}
+    varying = {name for name, values in defaults.items() if len(values) > 1}
+    assert varying == {"method", "max_iterations"}

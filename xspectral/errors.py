@@ -1,6 +1,7 @@
 """The exceptions and the warning that every layer uses."""
 
 import contextlib
+import importlib.util
 import sys
 import warnings
 from collections.abc import Collection, Iterator
@@ -16,6 +17,10 @@ class SpectralError(ValueError):
 
 class MissingDimensionError(SpectralError):
     """A variable lacks the dimensions of an operation, so a Dataset passes over it."""
+
+
+class MissingExtraError(SpectralError, ImportError):
+    """An optional package is not installed."""
 
 
 class AccuracyWarning(UserWarning):
@@ -54,3 +59,13 @@ def check_choice(option: str, value: object, choices: Collection[object]) -> Non
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         listed = ", ".join(map(repr, choices))
         raise SpectralError(f"{option}={value!r} is not known. Choose one of {listed}.")
+
+
+def require(module: str, purpose: str) -> None:
+    """Say what to install, before any work is done."""
+    if importlib.util.find_spec(module) is None:
+        extra = "plotting" if module == "matplotlib" else "cluster"
+        raise MissingExtraError(
+            f"{purpose} needs {module}, from the extra xspectral[{extra}]. "
+            f"Run: pip install {module}"
+        )

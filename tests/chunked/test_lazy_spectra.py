@@ -5,6 +5,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.strategies import chunkings
 from xspectral.chunked.anomalies import LazySegment
 from xspectral.numerics.estimates.estimator import Estimator
 
@@ -38,15 +39,6 @@ def field(imaginary=0, gaps=True):
     return xr.DataArray(values, coords, name="z", attrs={"units": "K"})
 
 
-def chunkings(size):
-    cuts = st.sets(st.integers(1, size - 1), max_size=2)
-    return cuts.map(lambda inner: tuple(np.diff([0, *sorted(inner), size]).tolist()))
-
-
-def refuse(*args, **kwargs):
-    pytest.fail("dask computed something while the graph was being built")
-
-
 @pytest.mark.parametrize("name", OPERATIONS)
 @settings(max_examples=7)
 @given(
@@ -55,9 +47,9 @@ def refuse(*args, **kwargs):
     imaginary=st.sampled_from([0, 1j]),
     gaps=st.booleans(),
 )
-def test_lazy_equals_eager(name, chunks, limit, imaginary, gaps):
+def test_lazy_equals_eager(name, no_compute, chunks, limit, imaginary, gaps):
     data = field(imaginary, gaps)
-    with dask.config.set({"array.chunk-size": limit, "scheduler": refuse}):
+    with dask.config.set({"array.chunk-size": limit}), no_compute():
         lazy = OPERATIONS[name](data.chunk(chunks))
     assert dask.is_dask_collection(lazy)
     computed, eager = lazy.compute(scheduler="sync"), OPERATIONS[name](data)

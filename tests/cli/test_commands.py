@@ -164,7 +164,7 @@ def test_a_mistake_gives_one_line_and_changes_nothing(data, capsys, line, messag
 def test_a_missing_extra_is_named(data, capsys, monkeypatch, module, line, extra):
     monkeypatch.setitem(sys.modules, module, None)
     assert main(shlex.split(line)) == 1
-    assert capsys.readouterr().err.endswith(f"pip install 'xspectral[{extra}]'\n")
+    assert capsys.readouterr().err.endswith(f"xspectral[{extra}]. Run: pip install {module}\n")
     assert os.listdir() == ["in.nc"]
 
 

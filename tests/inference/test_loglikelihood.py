@@ -195,3 +195,12 @@ def test_a_climatology_is_a_mean(method):
 def test_a_forgotten_mean_is_reported():
     with pytest.warns(xs.AccuracyWarning, match="mean=None"):
         (280 + noise(20, gaps=0.2)).spectral.loglikelihood(xs.Exponential(length=2))
+
+
+def test_window_weights_follow_the_stored_order():
+    model, weights = xs.Exponential(length=3), np.linspace(0.1, 1, 40)
+    data = xr.DataArray(np.zeros(40), {"x": np.arange(40)}).spectral.sample(model, seed=1)
+    forward = data.spectral.loglikelihood(model, window=weights)
+    backward = data[::-1].spectral.loglikelihood(model, window=weights[::-1])
+    assert float(backward) == pytest.approx(float(forward), rel=1e-12)
+    assert abs(data.spectral.loglikelihood(model, window=weights[::-1]) - forward) > 0.1

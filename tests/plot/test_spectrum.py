@@ -119,7 +119,7 @@ def test_bad_input(monkeypatch):
     ]:
         with pytest.raises(xs.SpectralError, match=message):
             bad.spectral.plot(**options)
-    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"xspectral\[plotting\]"):
         data.spectral.periodogram().spectral.plot()
 

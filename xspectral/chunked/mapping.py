@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 import xarray as xr
 
-from xspectral.chunked.sizing import fitted_chunks
+from xspectral.chunked.sizing import exchanged, fitted_chunks
 from xspectral.numerics.threads import limit_threads
 
 
@@ -114,8 +114,10 @@ def _common_chunks(arrays: list[xr.DataArray]) -> dict[Hashable, tuple[int, ...]
 
 def _chunked(array: xr.DataArray, chunks: Mapping[Hashable, tuple[int, ...]]) -> xr.DataArray:
     # Only the values are chunked, so that coordinates in memory stay there.
-    values = array.variable.chunk({dim: chunks[dim] for dim in array.dims})
-    return array.copy(deep=False, data=values.data)
+    wanted = {dim: chunks[dim] for dim in array.dims}
+    if array.chunks is None:
+        return array.copy(deep=False, data=array.variable.chunk(wanted).data)
+    return array.copy(deep=False, data=exchanged(array.data, tuple(wanted.values())))
 
 
 def _merged(arrays: list[xr.DataArray], dims: Sequence[str], growth: float) -> list[xr.DataArray]:

@@ -13,7 +13,15 @@ import numpy as np
 
 from xspectral.chunked import fourier
 from xspectral.chunked.recipes import Recipe
-from xspectral.chunked.sizing import Chunks, LazyArray, chunk_bytes, fitted_chunks, merged, regular
+from xspectral.chunked.sizing import (
+    Chunks,
+    LazyArray,
+    chunk_bytes,
+    exchanged,
+    fitted_chunks,
+    merged,
+    regular,
+)
 from xspectral.numerics.noise import Noise
 from xspectral.numerics.samplers.base import Sampler
 from xspectral.numerics.samplers.circulant import Circulant
@@ -94,7 +102,7 @@ class _Job:
         columns = self._blocks(_columns, chunks, dtype)
         chunks = (*chunks[:rank], (sampler.half[0],), *wanted[:-1])
         chunks = fitted_chunks(chunks, {rank: chunks[rank]}, 4 * dtype.itemsize)
-        spectrum = np.moveaxis(columns.rechunk(chunks), rank, -1)
+        spectrum = np.moveaxis(exchanged(columns, chunks), rank, -1)
         return spectrum.map_blocks(
             functools.partial(_call, _rows, self.path, rank),
             self.task,

@@ -31,7 +31,15 @@ def slice_fits(data: xr.DataArray, dims: Sequence[str], growth: float = 1.0) -> 
 def merged(array: LazyArray, axes: Sequence[int], growth: float = 1.0) -> LazyArray:
     """The array with one chunk along each of `axes`. Dask moves the data by P2P on a cluster."""
     whole = {axis % array.ndim: (array.shape[axis],) for axis in axes}
-    return array.rechunk(fitted_chunks(array.chunks, whole, array.dtype.itemsize * growth))
+    return exchanged(array, fitted_chunks(array.chunks, whole, array.dtype.itemsize * growth))
+
+
+def exchanged(array: LazyArray, chunks: Chunks) -> LazyArray:
+    """A rechunk that may send pieces of every chunk to every other.
+
+    Dask first joins small chunks, and a worker then holds each joined one several times over.
+    """
+    return array.rechunk(chunks, block_size_limit=max(chunk_bytes() // 8, 1))
 
 
 def fitted_chunks(chunks: Chunks, fixed: Mapping[int, tuple[int, ...]], item: float) -> Chunks:

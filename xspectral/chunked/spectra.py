@@ -16,7 +16,7 @@ from xspectral.chunked import fourier
 from xspectral.chunked.anomalies import LazySegment
 from xspectral.chunked.mapping import Output, map_arrays, map_slices
 from xspectral.chunked.pieces import sum_pieces, vector_for
-from xspectral.chunked.sizing import LazyArray, chunk_bytes, fitted_chunks, regular
+from xspectral.chunked.sizing import LazyArray, chunk_bytes, exchanged, fitted_chunks, regular
 from xspectral.numerics.estimates.detrending import working_dtype
 from xspectral.numerics.estimates.estimator import Estimator, multiplied
 from xspectral.numerics.estimates.spectra import estimate
@@ -91,7 +91,7 @@ def _streamed(estimator: Estimator, *signals: LazyArray) -> tuple[LazyArray, ...
         whole = run == counts[axis - first.ndim]
         chunks[axis] = regular(first.shape[axis], first.shape[axis] if whole else run * hop)
     # The shuffle comes first, so that what overlapping segments share is moved only once.
-    arrays = [signal.rechunk(tuple(chunks)) for signal in signals]
+    arrays = [exchanged(signal, tuple(chunks)) for signal in signals]
     for axis, length, hop, run in axes:
         arrays = [_overlapping(array, axis, length, hop, run) for array in arrays]
     dtypes = estimator.result_dtypes(*(signal.dtype for signal in signals))

@@ -8,9 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xspectral.cli import outputs
-from xspectral.cli.extras import require
 from xspectral.cli.reporting import show
-from xspectral.errors import SpectralError
+from xspectral.errors import SpectralError, require
 from xspectral.io.atomic import check_target, local_path
 from xspectral.io.opening import open_dataset
 from xspectral.models.classical import Exponential, Matern

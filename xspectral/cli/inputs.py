@@ -11,8 +11,7 @@ import xarray as xr
 from xspectral.accessor.datasets import fields
 from xspectral.chunked.running import supervised
 from xspectral.chunked.sizing import chunk_bytes
-from xspectral.cli.extras import require
-from xspectral.errors import SpectralError
+from xspectral.errors import SpectralError, require
 from xspectral.grid.reading import named_dims
 from xspectral.io.opening import open_dataset
 

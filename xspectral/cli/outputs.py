@@ -7,9 +7,8 @@ from typing import Any
 
 import xarray as xr
 
-from xspectral.cli.extras import require
 from xspectral.cli.reporting import show
-from xspectral.errors import SpectralError
+from xspectral.errors import SpectralError, require
 from xspectral.io.atomic import check_target, replacing
 from xspectral.io.opening import find_files
 from xspectral.io.writing import write_netcdf, write_zarr

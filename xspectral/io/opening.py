@@ -2,7 +2,6 @@
 
 import contextlib
 import glob
-import importlib.util
 import math
 import os
 from collections.abc import Iterable
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xspectral.errors import SpectralError
+from xspectral.errors import SpectralError, require
 from xspectral.grid.coordinates import with_wrf_spacing
 from xspectral.io.atomic import PathLike, is_zarr_store, local_path
 from xspectral.io.combining import combined
@@ -130,8 +129,7 @@ def _engine(path: Path) -> dict[str, Any]:
             f"{str(path)!r} is a folder and no Zarr store. For the files in it, give a pattern "
             f"such as {str(path / '*.nc')!r}."
         )
-    if importlib.util.find_spec("zarr") is None:
-        raise SpectralError("Zarr stores need zarr. Run: pip install 'xspectral[cluster]'")
+    require("zarr", "Opening a Zarr store")
     return {"engine": "zarr", "consolidated": False}
 
 

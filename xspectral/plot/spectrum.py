@@ -14,7 +14,7 @@ from xspectral.analysis.confidence_interval import confidence_interval
 from xspectral.analysis.shared.labels import is_spectrum, read_frequencies
 from xspectral.analysis.shared.planning import Recipe
 from xspectral.analysis.shared.selection import swapped_dims
-from xspectral.errors import MissingDimensionError, SpectralError
+from xspectral.errors import MissingDimensionError, SpectralError, require
 from xspectral.grid.frequencies import Frequencies, coordinate
 from xspectral.models.base import Model
 from xspectral.plot.image import draw_image
@@ -194,12 +194,9 @@ def _draw_lines(
 
 
 def pyplot() -> Any:
-    try:
-        import matplotlib.pyplot
-    except ImportError as error:
-        raise ImportError(
-            "plot() needs Matplotlib. Install it with: pip install 'xspectral[plotting]'"
-        ) from error
+    require("matplotlib", "plot()")
+    import matplotlib.pyplot
+
     return matplotlib.pyplot
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, TypeAlias
 
@@ -15,6 +15,7 @@ import xarray as xr
 from xspectral.errors import SpectralError, check_choice
 from xspectral.grid.axis import Axis
 from xspectral.grid.frequencies import Frequencies
+from xspectral.grid.grid import Grid
 from xspectral.grid.quantity import AmountLike, Quantity, as_amount
 from xspectral.grid.reading import read_grid
 from xspectral.grid.rescaling import measured
@@ -61,11 +62,7 @@ class Recipe:
             )
         lengths = _segment_lengths(segment, frequencies)
         hops = tuple(max(1, size - math.floor(overlap * size + 1e-9)) for size in lengths)
-        chosen = by_dimension(window, "window", frequencies.grid)
-        windows = tuple(
-            _window(chosen.get(axis.name), axis, size)
-            for axis, size in zip(frequencies.grid, lengths, strict=True)
-        )
+        windows = windows_on_lattice(window, frequencies.grid, lengths)
         return cls(lengths, hops, windows, detrend_option(detrend), scaling, real)
 
     @classmethod
@@ -176,6 +173,12 @@ def _segment_lengths(segment: Extent | None, frequencies: Frequencies) -> tuple[
                 f"({frequencies.grid[dim].describe()}). Give a longer segment."
             )
     return tuple(lengths.get(axis.name, axis.size) for axis in frequencies.grid)
+
+
+def windows_on_lattice(window: Windows, grid: Grid, sizes: Sequence[int]) -> tuple[Any, ...]:
+    """A user's ``window=`` for each axis, for segments of these sizes."""
+    chosen = by_dimension(window, "window", grid)
+    return tuple(_window(chosen.get(a.name), a, size) for a, size in zip(grid, sizes, strict=True))
 
 
 def _window(window: Any, axis: Axis, size: int) -> Any:

@@ -9,6 +9,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xspectral.analysis.shared.planning import windows_on_lattice
 from xspectral.errors import SpectralError, check_choice, held_warnings
 from xspectral.grid.axis import Axis
 from xspectral.grid.grid import Grid
@@ -27,7 +28,7 @@ from xspectral.models.kernels.differenced import differenced
 from xspectral.models.kernels.fractional import intrinsic
 from xspectral.models.kernels.periodic import halved_frequencies
 from xspectral.models.kernels.sphere import cosine_of, rows_and_columns
-from xspectral.numerics.estimates.tapers import Windows, windows_by_axis
+from xspectral.numerics.estimates.tapers import Windows, window_weights
 from xspectral.numerics.likelihoods.pooling import Layout
 from xspectral.synthesis.shared.labelling import mean_for
 
@@ -88,7 +89,8 @@ class Setting:
         lattice = shortened(grid) if is_intrinsic else grid
         along = lattice.select(along.dims)
         periodic = tuple(axis.periodic for axis in along)
-        windows = windows_by_axis(window, dict(zip(along.dims, along.shape, strict=True)))
+        chosen = windows_on_lattice(window, along, along.shape)
+        windows = tuple(map(window_weights, chosen, along.shape))
         layout = Layout(along.shape, periodic, windows, demean=demean)
         even = (differenced(kernel) if is_intrinsic else kernel).even
         dense = method == "exact" and (rings is not None or not all(periodic))

@@ -41,16 +41,6 @@ def window_weights(window: Window, size: int) -> np.ndarray:
     return weights
 
 
-def windows_by_axis(window: Windows, sizes: Mapping[str, int]) -> tuple[np.ndarray, ...]:
-    """A user's ``window=`` as weights along each dimension. A mapping may leave some out."""
-    chosen = window if isinstance(window, Mapping) else dict.fromkeys(sizes, window)
-    if unknown := [dim for dim in chosen if dim not in sizes]:
-        raise SpectralError(
-            f"window= names {unknown[0]!r}, which is not transformed. Choose from {tuple(sizes)}."
-        )
-    return tuple(window_weights(chosen.get(dim), size) for dim, size in sizes.items())
-
-
 def slepian_tapers(size: int, bandwidth: float, count: int) -> np.ndarray:
     """`count` orthonormal tapers, one per row, for the time-half-bandwidth product `bandwidth`."""
     return np.atleast_2d(scipy.signal.windows.dpss(size, bandwidth, count, norm=2))
