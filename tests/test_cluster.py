@@ -99,4 +99,5 @@ def test_a_worker_is_killed_in_mid_run(client):
     np.testing.assert_allclose(
         running.compute(), template.spectral.sample(MODEL, size=3, seed=1), atol=1e-12
     )
+    client.wait_for_workers(2, timeout=60)  # a cluster cannot close during a restart
     assert victim not in client.scheduler_info()["workers"]

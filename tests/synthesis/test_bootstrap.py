@@ -124,7 +124,7 @@ def test_it_takes_fits_for_a_dataset_and_records_one_seed(tmp_path):
     alone = data.b.spectral.bootstrap(model=fits["b"].model, size=2, seed=result.a.xspectral_seed)
     xr.testing.assert_identical(result.b, alone)
     assert xs.model_from_json(alone.xspectral_model) == fits["b"].model
-    noise = np.log(result / density(result)).isel(freq_x=slice(1, None))
+    noise = np.log((result / density(result)).isel(freq_x=slice(1, None)))
     assert abs(xr.corr(noise.a, noise.b)) < 0.5
     result.to_netcdf(tmp_path / "replicates.nc")
 

@@ -23,11 +23,21 @@ def storable(result: Any, source: Data, operation: str) -> Any:
         result.attrs["grid_mapping"] = mapping
     variables = result.variables if isinstance(result, xr.Dataset) else result.coords.variables
     for name in {*result.coords, *bounds_names(result)}:
-        if "_FillValue" not in variables[name].attrs and variables[name].dtype.kind in "fmMO":
-            variables[name].encoding.setdefault("_FillValue", None)  # or xarray writes NaN
+        _without_new_fill_value(variables[name])
     if isinstance(result, xr.Dataset):
         result.attrs["history"] = _history(result.attrs.get("history", ""), operation)
     return result
+
+
+def _without_new_fill_value(label: xr.Variable) -> None:
+    """Xarray would give it one of NaN. Without any, floats cannot be stored as integers."""
+    if "_FillValue" in label.attrs or label.dtype.kind not in "fmMO":
+        return
+    unfilled = label.encoding.setdefault("_FillValue", None) is None
+    packed = {"scale_factor", "add_offset"} & set(label.encoding)
+    stored = np.dtype(label.encoding.get("dtype", label.dtype))
+    if unfilled and not packed and label.dtype.kind == "f" and stored.kind in "iu":
+        del label.encoding["dtype"]
 
 
 def _referring(result: Data, source: Data) -> list[xr.Variable]:
