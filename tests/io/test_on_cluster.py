@@ -92,7 +92,7 @@ def test_a_worker_killed_with_the_file_open_does_not_spoil_it(cluster, tmp_path,
     with distributed.Client(cluster) as client:
         client.run(sabotage)
         field.chunk(y=4).spectral.to_netcdf(tmp_path / "z.nc")
-        client.wait_for_workers(2, timeout=60)  # a cluster cannot close during a restart
+        client.wait_for_workers(2, timeout=60)  # the dead one must have been restarted
     assert "Starting the file again" in caplog.text
     assert sorted(os.listdir(tmp_path)) == ["died", "z.nc"]
     xr.testing.assert_equal(xr.load_dataarray(tmp_path / "z.nc"), field)

@@ -42,8 +42,7 @@ def supervised(progress: bool | None = None) -> Iterator[None]:
     show = is_watched() if progress is None else progress
     with contextlib.ExitStack() as stack:
         if client := active_client():
-            get = functools.partial(_on_cluster, client, show)
-            stack.enter_context(dask.config.set(scheduler=get))
+            stack.enter_context(dask.config.set(scheduler=_LocalSetting(_on_cluster, client, show)))
         else:
             # Dask's plain process pool has no lock that could guard a file.
             if get_scheduler() in (None, dask.threaded.get, dask.multiprocessing.get):
@@ -51,6 +50,16 @@ def supervised(progress: bool | None = None) -> Iterator[None]:
             if show:
                 stack.enter_context(ProgressBar(0 if progress else _QUIET_SECONDS, out=sys.stderr))
         yield
+
+
+class _LocalSetting(functools.partial):
+    """A scheduler for dask's configuration that other processes see as the usual one.
+
+    A local cluster pickles the configuration to restart a worker, and a client cannot be pickled.
+    """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, ("dask.distributed",)
 
 
 def _on_threads(graph: Any, keys: Any, **options: Any) -> Any:
