@@ -35,8 +35,8 @@ def _without_new_fill_value(label: xr.Variable) -> None:
         return
     unfilled = label.encoding.setdefault("_FillValue", None) is None
     packed = {"scale_factor", "add_offset"} & set(label.encoding)
-    stored = np.dtype(label.encoding.get("dtype", label.dtype))
-    if unfilled and not packed and label.dtype.kind == "f" and stored.kind in "iu":
+    plain_floats = unfilled and not packed and label.dtype.kind == "f"
+    if plain_floats and np.dtype(label.encoding.get("dtype", float)).kind in "iu":
         del label.encoding["dtype"]
 
 
