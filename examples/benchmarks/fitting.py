@@ -30,7 +30,7 @@ def exponential_field(size=512):
     found = {}
 
     def ours():  # the peer takes the mean as zero
-        found["ours"] = field.spectral.fit(xs.Exponential(), mean=0).params.to_array().values
+        found["ours"] = field.spectral.fit(xs.Exponential(), mean=0).params.to_dataarray().values
 
     def theirs():
         found["theirs"] = fit_by_peer(field.values)

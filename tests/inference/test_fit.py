@@ -186,7 +186,7 @@ def test_the_maximum_is_that_of_a_plain_optimiser(method, periodic):
 
     result = fields.spectral.fit(xs.Exponential(), **options)
     best = scipy.optimize.minimize(loss, [0.5, 0.5], method="BFGS", tol=1e-3)
-    np.testing.assert_allclose(result.params.to_array(), np.exp(best.x), rtol=2e-3)
+    np.testing.assert_allclose(result.params.to_dataarray(), np.exp(best.x), rtol=2e-3)
     assert result.loglikelihood == pytest.approx(-best.fun, abs=1e-5)
     assert result.aic == pytest.approx(4 + 2 * best.fun, abs=1e-4)
 
@@ -217,7 +217,9 @@ def test_the_answer_does_not_depend_on_the_units(scale, step):
     other = (scale * (field + 40)).assign_coords(x=step * np.arange(600)[::-1])
     first, second = field.spectral.fit(model), other.spectral.fit(model)
     factors = np.array([scale**2, step, scale**2])
-    np.testing.assert_allclose(second.params.to_array() / factors, first.params.to_array(), 1e-6)
+    np.testing.assert_allclose(
+        second.params.to_dataarray() / factors, first.params.to_dataarray(), 1e-6
+    )
 
 
 def test_units_name_the_unit_of_the_lengths():
@@ -334,7 +336,7 @@ def test_soi_agrees_between_the_debiased_and_the_exact_likelihood(iris_files):
         recent = dataset.SOI_Darwin[-500:].load()
     model = xs.Exponential() + xs.Nugget()
     quick, exact = (recent.spectral.fit(model, method=m) for m in ("debiased", "exact"))
-    assert (abs(quick.params - exact.params) < 0.3 * exact.stderr).to_array().all()
+    assert (abs(quick.params - exact.params) < 0.3 * exact.stderr).to_dataarray().all()
     xr.testing.assert_allclose(quick.stderr, exact.stderr, rtol=0.15)
     assert quick.params.length.units == "year"
 

@@ -83,7 +83,7 @@ def test_exact_on_the_sphere_counts_a_pole_once():
     data[-1, 0] = np.nan
     a, b = (np.radians(each).ravel() for each in np.meshgrid(lat, lon, indexing="ij"))
     points = 6371 * np.column_stack([np.cos(a) * np.cos(b), np.cos(a) * np.sin(b), np.sin(a)])
-    covariance = np.exp(-scipy.spatial.distance_matrix(points, points) / 4000)
+    covariance = np.exp(-scipy.spatial.distance.cdist(points, points) / 4000)
     found = data.spectral.loglikelihood(xs.Exponential(length="4000 km"), method="exact")
     once = data.where(data.lat < 90, data.mean("lon").where(data.lon == 0))
     assert float(found) == pytest.approx(dense(once, covariance), rel=1e-9)

@@ -35,14 +35,14 @@ def test_plane_with_gaps_against_dense_algebra(window):
     taper = (seen * np.outer(*tapers)).ravel()
     rows = np.kron(*map(scipy.linalg.dft, seen.shape)) * taper @ (np.eye(240) - taper / taper.sum())
     points = np.indices(seen.shape).reshape(2, -1).T
-    distance = scipy.spatial.distance_matrix(points, points)
+    distance = scipy.spatial.distance.cdist(points, points)
     wanted = dense_errors(
         lambda v, length: v * np.exp(-distance / length),
-        result.params.to_array().values,
+        result.params.to_dataarray().values,
         rows[1:],
         1,
     )
-    np.testing.assert_allclose(result.stderr.to_array(), wanted / 3, rtol=0.05)
+    np.testing.assert_allclose(result.stderr.to_dataarray(), wanted / 3, rtol=0.05)
 
 
 def test_correlated_rings_against_dense_algebra():
@@ -52,12 +52,12 @@ def test_correlated_rings_against_dense_algebra():
     result = fields.spectral.fit(xs.Exponential())
     a, b = (np.radians(each).ravel() for each in np.meshgrid(*coords.values(), indexing="ij"))
     points = 6371 * np.column_stack([np.cos(a) * np.cos(b), np.cos(a) * np.sin(b), np.sin(a)])
-    chord = scipy.spatial.distance_matrix(points, points)
+    chord = scipy.spatial.distance.cdist(points, points)
     rows = np.kron(np.eye(11), scipy.linalg.dft(25)[1:])
     wanted = dense_errors(
-        lambda v, length: v * np.exp(-chord / length), result.params.to_array().values, rows, 1
+        lambda v, length: v * np.exp(-chord / length), result.params.to_dataarray().values, rows, 1
     )
-    np.testing.assert_allclose(result.stderr.to_array(), wanted / 3, rtol=0.05)
+    np.testing.assert_allclose(result.stderr.to_dataarray(), wanted / 3, rtol=0.05)
 
 
 @pytest.mark.parametrize(("method", "size"), [("debiased", 4000), ("exact", 400)])
@@ -66,9 +66,9 @@ def test_autoregression_has_its_textbook_errors(method, size):
         xs.AutoRegressive(0.6, 2), seed=1
     )
     result = series.spectral.fit(xs.AutoRegressive(), method=method)
-    a, variance = result.params.to_array().values
+    a, variance = result.params.to_dataarray().values
     wanted = np.sqrt([(1 - a * a) / size, 2 * variance**2 / size])
-    np.testing.assert_allclose(result.stderr.to_array(), wanted, rtol=0.02)
+    np.testing.assert_allclose(result.stderr.to_dataarray(), wanted, rtol=0.02)
 
 
 @pytest.mark.filterwarnings("ignore:Not every fit")

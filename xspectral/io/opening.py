@@ -136,7 +136,7 @@ def _engine(path: Path) -> dict[str, Any]:
 def _check_format(dataset: xr.Dataset, path: Path) -> None:
     for attrs in (dataset.attrs, *(variable.attrs for variable in dataset.variables.values())):
         version = attrs.get("xspectral_format", FORMAT)
-        if not np.array_equal(version, FORMAT):
+        if np.asarray(version).tolist() != FORMAT:
             raise SpectralError(
                 f"{str(path)!r} has xspectral_format={version!s:.20}, and this xspectral reads "
                 f"format {FORMAT}. Upgrade xspectral, or take the raw values with xr.open_dataset."
