@@ -111,9 +111,9 @@ def _undecoded_axis(axis: Axis, values: np.ndarray, units: str) -> Axis:
     if _shortest_step(elapsed) * size >= 27 * _DAY:
         try:
             origin = f"seconds since {since[2]}"
-            year_zero = bool(re.match(r"0+-", since[2])) or None
-            calendar = "proleptic_gregorian" if year_zero and axis.calendar == "standard" else None
-            dates = cftime.num2date(values.astype(float) * size, origin, calendar or axis.calendar)
+            year_zero = axis.calendar == "standard" and re.match(r"0+-", since[2])
+            calendar: Any = "proleptic_gregorian" if year_zero else axis.calendar
+            dates = np.asarray(cftime.num2date(values.astype(float) * size, origin, calendar))
         except (ValueError, TypeError, OverflowError) as error:
             raise SpectralError(
                 f"The time units {units!r} of dimension {axis.name!r} cannot be read ({error}). "

@@ -148,8 +148,8 @@ def _unpacked(packed: dict[str, Any]) -> np.ndarray:
 
         fields, calendar, year_zero = packed["dates"]
         # This gives the class of the calendar, which xarray's index needs.
-        first = cftime.num2date(0, "days since 2000-01-01", calendar, has_year_zero=year_zero)
-        first = type(first)(*fields, has_year_zero=year_zero)
+        like: Any = cftime.num2date(0, "days since 2000-01-01", calendar, has_year_zero=year_zero)
+        first = type(like)(*fields, has_year_zero=year_zero)
         elapsed = _unpacked(packed["elapsed"])
         dates = [first + int(count) * _MICROSECOND for count in elapsed.flat]
         return np.array(dates).reshape(elapsed.shape)
