@@ -81,7 +81,7 @@ def sum_and_difference(
         ),
         on_one_lattice(data, other, grid),
         grid.dims,
-        [Output(dtype, dict(zip(grid.dims, grid.shape, strict=True)))] * 2,
+        [Output(dtype, grid.sizes)] * 2,
         growth=12,
     )
     names = [subject(data), subject(other)]

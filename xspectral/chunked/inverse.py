@@ -21,7 +21,7 @@ def run_inverse(
     data: xr.DataArray, frequencies: Frequencies, scale: float, dtype: np.dtype
 ) -> xr.DataArray:
     """The unlabelled values on the lattice, times `scale`, with any padding cut off."""
-    lattice = dict(zip(frequencies.grid.dims, frequencies.grid.shape, strict=True))
+    lattice = frequencies.grid.sizes
     options = (frequencies.shape, frequencies.grid.shape, frequencies.onesided, scale, dtype)
     arguments = ([data], frequencies.dims, [Output(dtype, lattice)])
     if slice_fits(data, frequencies.dims):

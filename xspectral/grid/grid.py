@@ -57,6 +57,11 @@ class Grid:
         return tuple(axis.size for axis in self)
 
     @property
+    def sizes(self) -> dict[str, int]:
+        """`shape`, by dimension."""
+        return {axis.name: axis.size for axis in self}
+
+    @property
     def steps(self) -> tuple[float, ...]:
         return tuple(axis.step for axis in self)
 

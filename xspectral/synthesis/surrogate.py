@@ -152,7 +152,7 @@ def scramble(variables: Mapping[Any, Scrambling]) -> dict[Any, xr.DataArray]:
 def _together(group: list[Scrambling]) -> list[xr.DataArray]:
     first, grid = group[0], group[0].layout.grid
     dtypes = tuple(working_dtype(one.data.dtype) for one in group)
-    outputs = [Output(dtype, dict(zip(grid.dims, grid.shape, strict=True))) for dtype in dtypes]
+    outputs = [Output(dtype, grid.sizes) for dtype in dtypes]
     kernel: Callable[..., Any]
     if first.method == "phases":
         kernel = functools.partial(_by_phases, len(grid), first.noise, dtypes[0])

@@ -28,7 +28,7 @@ def on_lattice(
     if data.dtype.kind not in "biufc":
         raise SpectralError(f"The data is of dtype {data.dtype}. Convert it to numbers first.")
     values, dtype = to_lattice(data, grid), np.dtype(working_dtype(data.dtype))
-    outputs = [Output(dtype, dict(zip(grid.dims, grid.shape, strict=True)))]
+    outputs = [Output(dtype, grid.sizes)]
     growth = _WORK / values.dtype.itemsize
     if slice_fits(values, grid.dims, growth):
         kernel = functools.partial(whole, dtype)

@@ -84,7 +84,7 @@ class Conditioning:
         # The mean comes off in double precision, so that single precision loses nothing more.
         anomalies = data.variable if self.mean is None else data.variable.astype(float) - self.mean
         values = to_lattice(xr.DataArray(anomalies), grid)
-        sizes = dict(zip(grid.dims, grid.shape, strict=True))
+        sizes = grid.sizes
         outputs = [Output(posterior.dtype, sizes), Output(float, {}), Output(float, {})]
         fields, iterations, residuals = map_slices(
             posterior, [values, *numbers], grid.dims, outputs, growth=24 / values.dtype.itemsize

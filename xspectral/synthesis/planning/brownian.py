@@ -19,7 +19,7 @@ from xspectral.synthesis.planning.request import Request
 
 def from_increments(kernel: Brownian, request: Request) -> Sampler:
     grid = kernel.grid
-    sizes = dict(zip(grid.dims, grid.shape, strict=True))
+    sizes = grid.sizes
     if request.whole or request.method == "tiled" or any(axis.periodic for axis in grid):
         raise SpectralError(
             "FractionalBrownian is not stationary, with no period, Fourier modes or tiles. Use "

@@ -32,7 +32,7 @@ def factor(kernel: Kernel, request: Request) -> Dense:
     matrix, lost = _by_lag(kernel, request) if on_lattice else (_by_position(kernel, request), 0.0)
     jitter = request.jitter(matrix.diagonal().min())
     root, errors = matrix_root(matrix, jitter, symmetric=request.aligned)
-    sizes = dict(zip(grid.dims, grid.shape, strict=True))
+    sizes = grid.sizes
     return Dense(sizes=sizes, root=root, error=float(errors.max()) + lost)
 
 

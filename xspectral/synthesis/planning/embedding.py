@@ -44,7 +44,7 @@ def embed(kernel: Kernel, request: Request, limit: int = LARGEST_TORUS) -> Circu
     assert best is not None
     kept = best.spectrum
     return Circulant(
-        sizes=dict(zip(kernel.grid.dims, kernel.grid.shape, strict=True)),
+        sizes=kernel.grid.sizes,
         torus=best.torus,
         spectrum=kept if isinstance(kept, LagTable) else amplitudes_of(kept, best.torus),
         even=kernel.even,

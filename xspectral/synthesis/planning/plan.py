@@ -89,7 +89,7 @@ def _whole(kernel: Kernel, request: Request) -> Sampler:
     if method == "cholesky":
         return factor(kernel, request)
     if isinstance(kernel, White) and not (request.whole or request.aligned or method == "tiled"):
-        sizes = dict(zip(grid.dims, grid.shape, strict=True))
+        sizes = grid.sizes
         return Independent(sizes=sizes, deviation=math.sqrt(kernel.level), error=0.0)
     if kernel.on_sphere:
         return _on_sphere(kernel, request)

@@ -46,7 +46,7 @@ def tile(kernel: Kernel, request: Request) -> Tiled:
         if error <= request.tol * padding.variance:
             break
     return Tiled(
-        sizes=dict(zip(grid.dims, grid.shape, strict=True)),
+        sizes=grid.sizes,
         taps=taps,
         # No usual offset of a grid lies near the edge at which this rounds up.
         origin=tuple(math.floor(axis.start / axis.step + 0.2871) for axis in grid),
